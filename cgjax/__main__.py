@@ -11,12 +11,11 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.io
 from jaxtyping import Array, Float
 
 import cgjax
 from cgjax import preconditioners
-from cgjax._files import read_matrix, read_vector
+from cgjax._files import read_matrix, read_vector, write_vector
 
 _PRECONDITIONERS: dict[str, Callable] = {
     "none": lambda A: None,
@@ -39,7 +38,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--max-steps", type=int, help="step limit (default: 10n, and at least 1000)")
     add("--preconditioner", choices=_PRECONDITIONERS, help="default: jacobi")
     add("--null-space", help="for a singular matrix: 'ones', or a file as for --rhs")
-    add("--output", type=Path, help="where to write x: Matrix Market if .mtx, else plain text")
+    add(
+        "--output",
+        type=Path,
+        help="where to write x: Matrix Market if .mtx, else text; .gz compresses",
+    )
     return parser
 
 
@@ -96,9 +99,7 @@ def _solve_file(args: argparse.Namespace) -> None:
         on_failure="ignore",
     )
     if args.output is not None:
-        with args.output.open("wb") as file:
-            write = scipy.io.mmwrite if args.output.suffix.lower() == ".mtx" else np.savetxt
-            write(file, np.asarray(sol.x)[:, None])
+        write_vector(args.output, np.asarray(sol.x))
     print(f"matrix:         {n} x {n}, {A.count_nonzero()} nonzeros")
     _report(sol, b)
 

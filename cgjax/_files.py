@@ -1,4 +1,4 @@
-"""Reads the command line's input files, however they were saved."""
+"""Reads the command line's input files, however they were saved, and writes its output."""
 
 import codecs
 import gzip
@@ -50,6 +50,16 @@ def read_vector(path: Path) -> np.ndarray:
     return np.array([float(line) for _, line in lines])
 
 
+def write_vector(path: Path, vector: np.ndarray) -> None:
+    """As Matrix Market or plain text, and gzipped or not, as the name says."""
+    name = path.name.lower()
+    write = scipy.io.mmwrite if name.removesuffix(".gz").endswith(".mtx") else np.savetxt
+    write(buffer := io.BytesIO(), vector[:, None])
+    path.write_bytes(
+        gzip.compress(buffer.getvalue()) if name.endswith(".gz") else buffer.getvalue()
+    )
+
+
 def _lines(path: Path) -> list[tuple[int, str]]:
     """The lines that are not blank, with their numbers: lower-case and single-spaced."""
     try:
@@ -79,6 +89,22 @@ def _check_lines(path: Path, lines: list[tuple[int, str]], fields: list[str]) ->
             )
 
 
+def _check_size(path: Path, body: list[tuple[int, str]], layout: str, symmetry: str) -> None:
+    """SciPy would fill up a symmetric array that is cut short, and crash on an empty one."""
+    _check_lines(path, body[:1], [r"\+?\d+"] * (3 if layout == "coordinate" else 2))
+    rows, columns, *stated = map(int, body[0][1].split())
+    if min(rows, columns) == 0 or (symmetry != "general" and rows != columns):
+        need = "at least one row and one column" if min(rows, columns) == 0 else "to be square"
+        raise ValueError(f"{path} is {rows} × {columns}, but needs {need}.")
+    triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
+    wanted = stated[0] if stated else rows * columns if symmetry == "general" else triangle
+    if len(body) - 1 != wanted:
+        raise ValueError(
+            f"{path} is not a valid Matrix Market file: its header calls for {wanted} entries, but "
+            f"it has {len(body) - 1}. It may have been cut short."
+        )
+
+
 def _parse(path: Path, lines: list[tuple[int, str]]) -> scipy.sparse.coo_array:
     header = lines[0][1].split()
     body = [(number, line) for number, line in lines[1:] if not line.startswith("%")]
@@ -88,6 +114,7 @@ def _parse(path: Path, lines: list[tuple[int, str]]) -> scipy.sparse.coo_array:
             "'%%MatrixMarket matrix coordinate real symmetric', then the sizes."
         )
     _, _, layout, field, symmetry = header
+    _check_size(path, body, layout, symmetry)
     # SciPy would read "1,5" as 1 and pass over a surplus column without a word.
     indices = [_INTEGER] * 2 if layout == "coordinate" else []
     _check_lines(path, body[1:], indices + _FIELDS.get(field, [_REAL]))

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from cgjax.core import arguments
+from cgjax.core.vectors import promoted
 
 
 def _kappa(condition_number: ArrayLike) -> Array:
@@ -13,11 +14,12 @@ def _kappa(condition_number: ArrayLike) -> Array:
 
 
 def _bound(kappa: Array, steps: ArrayLike) -> Array:
-    steps = jnp.asarray(steps)
+    kappa, steps = jnp.broadcast_arrays(*promoted(kappa, arguments.as_array("steps", steps)))
     return jnp.where(steps == 0, 1, jnp.exp(steps * jnp.log1p(-2 / (kappa + 1))))
 
 
 def _steps(kappa: Array, tolerance: Array) -> Array:
+    kappa, tolerance = jnp.broadcast_arrays(*promoted(kappa, tolerance))
     needed = jnp.ceil(jnp.log(tolerance) / jnp.log1p(-2 / (kappa + 1)))
     return jnp.where(tolerance >= 1, 0, jnp.maximum(needed, 1))
 

@@ -11,7 +11,7 @@ from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
-from cgjax.linear import recurrence
+from cgjax.linear.engine import recurrence
 from cgjax.operators.base import Dense, matmul
 
 
@@ -44,7 +44,7 @@ def conjugate_gradient(
         blank = jnp.zeros((max(room, 1), len(f.b)), f.b.dtype)
         return follow(_against_all, f, x0, (blank, blank), max_steps, rtol, history, on_failure)
     x = jnp.zeros_like(f.b) if x0 is None else f._point("x0", x0)
-    state = recurrence.init(x, -f.gradient(x))
+    state = recurrence.init(None, x, -f.gradient(x))
     return follow(_by_recurrence, f, x, state, max_steps, rtol, history, on_failure)
 
 

@@ -13,7 +13,7 @@ from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import check_policy, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result, Status, first_status, padded
 from cgjax.core.staging import compiled
 from cgjax.core.vectors import Scalar
 from cgjax.linear.settings import default_rtol
@@ -42,9 +42,17 @@ class Path(Result):
     fun: Scalar
     num_steps: Int[Array, "..."]
     residual_norm: Scalar
-    iterates: Float[Array, "steps+1 n"] | None = eqx.field(metadata=BULKY)
-    directions: Float[Array, "steps n"] | None = eqx.field(metadata=BULKY)
+    _iterates: Float[Array, "steps+1 n"] | None = eqx.field(metadata=BULKY, repr=False)
+    _directions: Float[Array, "steps n"] | None = eqx.field(metadata=BULKY, repr=False)
     f: Quadratic = eqx.field(metadata=BULKY, repr=False)
+
+    @property
+    def iterates(self) -> Float[Array, "steps+1 n"] | None:
+        return None if self._iterates is None else padded(self._iterates, self.num_steps + 1)
+
+    @property
+    def directions(self) -> Float[Array, "steps n"] | None:
+        return None if self._directions is None else padded(self._directions, self.num_steps)
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -130,22 +138,22 @@ def _follow(
         # The update saves a product, but only the true gradient may end the run.
         g = lax.cond(vec.norm(g) <= tolerance, lambda: f.gradient(x), lambda: g)
         if history:
-            iterates = iterates.at[k + 1].set(jnp.where(moved, x, jnp.nan))
-            directions = directions.at[k].set(jnp.where(moved, d, jnp.nan))
+            iterates = iterates.at[k + 1].set(x)
+            directions = directions.at[k].set(d)
         status = first_status(
             (~moved, fault),
             (vec.norm(g) <= tolerance, Status.CONVERGED),
             (False if ftol is None else fall <= ftol, Status.SMALL_DECREASE),
             (k + 1 == max_steps, Status.MAX_STEPS),
         )
-        return status, k + moved, x, g, memory, iterates, directions
+        return status, jnp.where(moved, k + 1, k), x, g, memory, iterates, directions
 
     status = first_status(
         (~vec.all_finite(g), Status.NON_FINITE),
         (vec.norm(g) <= tolerance, Status.CONVERGED),
         (max_steps == 0, Status.MAX_STEPS),
     )
-    blank = jnp.full((max(max_steps, 1), len(x)), jnp.nan, x.dtype)
+    blank = jnp.zeros((max(max_steps, 1), len(x)), x.dtype)
     records = (jnp.vstack([x, blank]), blank) if history else (None, None)
     start = (status, jnp.int32(0), x, g, memory, *records)
     status, k, x, _, _, *records = lax.while_loop(lambda c: c[0] == Status.RUNNING, advance, start)  # type: ignore[assignment]

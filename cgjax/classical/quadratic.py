@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from cgjax.core import arguments
-from cgjax.core.vectors import Scalar
+from cgjax.core.vectors import Scalar, common_dtype
 from cgjax.operators.base import matmul
 
 Point = Float[Array, " n"]
@@ -32,7 +32,7 @@ class Quadratic(eqx.Module):
                 f"`A`, `b` and `c` must have shapes (n, n), (n,) and (), not {A.shape}, {b.shape} "
                 f"and {c.shape}."
             )
-        dtype = jnp.result_type(A, b)
+        dtype = common_dtype(A, b)
         if any(map(jnp.iscomplexobj, (A, b, c))):
             raise TypeError("`A`, `b` and `c` must be real. `cgjax.solve` takes complex systems.")
         self.A, self.b, self.c = (u.astype(dtype) for u in ((A + A.T) / 2, b, c))

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from cgjax.core.staging import constant, is_traced
+from cgjax.core.staging import constant, fitting, is_traced
 from cgjax.core.vectors import Scalar, Vector
+
+_MOST_STEPS = 2**31 - 128  # Below the largest int32, in float32 too.
 
 
 def is_number_list(value: Any) -> bool:
@@ -24,11 +26,35 @@ def is_number_list(value: Any) -> bool:
     )
 
 
+def is_array_like(value: Any) -> bool:
+    """Whether `value` is an array of any library, such as pandas."""
+    return isinstance(value, jax.Array) or hasattr(value, "__array__")
+
+
+def holds_jax(value: Any) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+
+
+def on_host(value: Any) -> np.ndarray:
+    """Data that JAX has not seen, as a NumPy array of numbers. Missing entries become NaN."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(value.mask, np.nan, value.data)
+    array = np.asarray(value)
+    if array.dtype == object:  # Huge integers, fractions, or pandas' columns of mixed types.
+        array = array.astype(complex)
+        array = array if array.imag.any() else array.real
+    return array
+
+
 def as_array(name: str, value: Any) -> Array:
     """`value` as a real or complex array. Integers become floats that adapt to other dtypes."""
     try:
+        if isinstance(value, int | float | complex):
+            value = value + 0.0
+        elif not holds_jax(value):
+            value = fitting(on_host(value))
         # Concrete input stays concrete under jit, so that it can still be checked.
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             array = jnp.asarray(value)
             return array if jnp.issubdtype(array.dtype, jnp.inexact) else array * 1.0
     except (TypeError, ValueError) as error:
@@ -97,7 +123,7 @@ def _check_scalar(name: str, value: Any, kinds: tuple, wanted: str) -> None:
 def nonnegative(name: str, value: Any) -> Scalar:
     """A tolerance or the like, as an array so that a new value needs no new compile."""
     _check_scalar(name, value, (jnp.floating, jnp.integer), "a single real number")
-    return value if isinstance(value, jax.Array) else np.asarray(value, float)  # type: ignore[return-value]
+    return as_array(name, value) if isinstance(value, jax.Array) else np.asarray(value, float)  # type: ignore[return-value]
 
 
 def optional_damping(damping: Any) -> Scalar | None:
@@ -109,17 +135,36 @@ def optional_damping(damping: Any) -> Scalar | None:
     )
 
 
+def _whole(value: Any) -> Any:
+    """A float such as 1e3 as the integer that it means."""
+    if isinstance(value, float | np.floating) and value == np.floor(value):
+        return int(np.clip(value, -(2**62), 2**62))
+    return value
+
+
 def step_limit(name: str, value: Any) -> Int[Array, ""]:
-    _check_scalar(name, value, (jnp.integer,), "an integer")
+    if jax.export.is_symbolic_dim(value):
+        return jnp.asarray(value, jnp.int32)
+    value = _whole(value)
+    _check_scalar(
+        name,
+        value,
+        (jnp.integer, jnp.floating) if is_traced(value) else (jnp.integer,),
+        "an integer",
+    )
     if is_traced(value):
-        return value.astype(jnp.int32)
-    return np.asarray(min(int(value), 2**31 - 2), np.int32)  # type: ignore[return-value]
+        most = (
+            min(_MOST_STEPS, np.iinfo(value.dtype).max) if value.dtype.kind in "iu" else _MOST_STEPS
+        )
+        return jnp.minimum(value, most).astype(jnp.int32)
+    return np.asarray(min(int(value), _MOST_STEPS), np.int32)  # type: ignore[return-value]
 
 
 def static_count(name: str, value: Any, least: int = 0) -> int:
     """An integer that sets an array's size, and so cannot be traced."""
     if is_traced(value):
         raise TypeError(f"`{name}` sets an array's size here, so pass a Python int, not a tracer.")
+    value = _whole(value)
     _check_scalar(name, value, (jnp.integer,), "an integer")
     if int(value) < least:
         raise ValueError(f"`{name}` must be at least {least}, but is {value}.")

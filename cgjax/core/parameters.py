@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import shards
-from cgjax.core.arguments import as_array, is_number_list
+from cgjax.core import vectors as vec
+from cgjax.core.arguments import as_array, is_array_like, is_number_list
 from cgjax.core.staging import Closure
 from cgjax.core.vectors import Vector
 
@@ -23,6 +24,8 @@ def split(name: str, tree: Any) -> tuple[Vector, Any]:
     def variables(node: Any) -> Any:
         if isinstance(node, eqx.Module):
             return jax.tree.map(jnp.asarray, eqx.filter(node, eqx.is_inexact_array))
+        if is_array_like(node) and not eqx.is_array(node):
+            node = as_array(name, node)
         is_number = isinstance(node, numbers.Number) or eqx.is_array(node)
         if is_number and jnp.issubdtype(getattr(node, "dtype", type(node)), jnp.number):
             array = as_array(name, node)
@@ -59,9 +62,9 @@ def trace_objective(fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: b
             raise TypeError(
                 f"`fun` must return a real scalar, but returned {eqx.tree_pformat(value)}.{cure}"
             )
-        value = jnp.asarray(value) * 1.0
+        value = as_array("fun", value)
         arrays, others = eqx.partition(aux, eqx.is_array_like)
-        return value.astype(jnp.promote_types(value.dtype, jnp.float32)), Aux(arrays, others)
+        return value.astype(vec.common_dtype(value.dtype, jnp.float32)), Aux(arrays, others)
 
     return Closure(objective, x)
 
@@ -75,7 +78,7 @@ def trace_minimand(
     if any(shards.varying_axes(leaf) != independent for leaf in jax.tree.leaves(x)):
         x = shards.varying(x, independent)
         objective = trace_objective(fun, x, rest, args, has_aux)
-    shards.check_local("fun", objective.jaxpr, independent, shards.NOT_ACROSS_SHARDS)
+    shards.check_local("fun", objective.jaxpr, x)
     return objective, x
 
 

@@ -40,6 +40,16 @@ def on_mesh_of(arrays: Any) -> contextlib.AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh) if mesh.explicit_axes else contextlib.nullcontext()
 
 
+def on_mesh(tree: T) -> T:
+    """With its constants on the context's explicit mesh, over which `vmap` may split them."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    whole = PartitionSpec()
+    return jax.tree.map(
+        lambda x: jax.sharding.reshard(x, whole) if jax.typeof(x).sharding.mesh.empty else x, tree
+    )
+
+
 def split_as(x: Array, *axes: Any, beside: Any = None) -> Array:
     """`x` split like this on its explicit mesh, or on that of `beside`."""
     if spec(x) == (*axes, *[None] * (x.ndim - len(axes))):

@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NOT_A_NULL_SPACE = 9
     NOT_A_SOLUTION = 10
     DEPENDENT = 11
+    NOT_SYMMETRIC = 12
 
 
 def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:
@@ -41,6 +42,18 @@ def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING)
     for condition, status in reversed(cases):
         result = jnp.where(condition, jnp.int32(status), result)
     return result
+
+
+def padded(rows: Array, count: Int[Array, "..."]) -> Array:
+    """A record whose first axis after those of `count` has so many entries, with NaN after them.
+
+    Results store zeros there and pad when read, since a stored NaN would trip `jax.debug_nans`.
+    """
+    index = jax.lax.broadcasted_iota(count.dtype, rows.shape, count.ndim)
+    with jax.debug_nans(False):
+        return jnp.where(
+            index < jnp.expand_dims(count, range(count.ndim, rows.ndim)), rows, jnp.nan
+        )
 
 
 class Result(eqx.Module):

@@ -15,7 +15,7 @@ from jaxtyping import Array
 T = TypeVar("T")
 Axes: TypeAlias = tuple[Hashable, ...]
 """Names of the `shard_map` axes that one vector is spread over."""
-NOT_ACROSS_SHARDS = "To split one such problem, pass sharded arrays under `jit`, not `shard_map`."
+_NOT_ACROSS_SHARDS = "To split one such problem, pass sharded arrays under `jit`, not `shard_map`."
 
 
 def in_shard_map() -> bool:
@@ -33,6 +33,10 @@ def varying_axes(tree: Any) -> frozenset:
         return frozenset()
     leaves = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array | jax.ShapeDtypeStruct))
     return frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in leaves))
+
+
+def types(tree: Any) -> list[tuple]:
+    return [(leaf.dtype, varying_axes(leaf)) for leaf in jax.tree.leaves(tree)]
 
 
 def varying(tree: T, axes: frozenset) -> T:
@@ -75,17 +79,31 @@ def as_axes(axis_name: Any) -> Axes:
     return axes
 
 
-def check_local(name: str, jaxpr: Any, independent: frozenset, cure: str) -> None:
+def like_answer(b: T, output: Any, others: Any, spread: Axes = ()) -> T:
+    """`b` typed as the answer of a problem with these inputs, whose operator gives `output`.
+
+    Along the axes that a vector is not `spread` over, each shard has a problem of its own.
+    """
+    b = varying(b, varying_axes((b, output, others)).difference(spread))
+    return b if output is None else jax.tree.map(varying_like, b, output)
+
+
+def check_local(
+    name: str, jaxpr: Any, answer: Any, spread: Axes = (), cure: str = _NOT_ACROSS_SHARDS
+) -> None:
     """Shards that each run a loop of their own must not talk: one would wait for ever."""
-    if independent and (used := independent.intersection(_collective_axes(jaxpr))):
-        raise ValueError(f"`{name}` communicates along the mesh axis {set(used).pop()!r}. {cure}")
-
-
-def _collective_axes(jaxpr: Any) -> Iterator[Hashable]:
-    for equation in jaxpr.eqns:
-        params = equation.params
+    independent = varying_axes(answer).difference(spread)
+    for equation in equations(jaxpr) if independent else ():
         if equation.primitive.name not in ("axis_index", "pvary"):
-            yield from jax.tree.leaves((params.get("axis_name"), params.get("axes")))
-        for inner in jax.tree.leaves(params):
+            named = jax.tree.leaves([equation.params.get(key) for key in ("axis_name", "axes")])
+            if used := [axis for axis in named if axis in independent]:
+                raise ValueError(f"`{name}` communicates along the mesh axis {used[0]!r}. {cure}")
+
+
+def equations(jaxpr: Any) -> Iterator:
+    """Those of `jaxpr`, and of every jaxpr inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
-                yield from _collective_axes(inner)
+                yield from equations(inner)

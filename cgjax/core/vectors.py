@@ -1,8 +1,6 @@
-"""Vector algebra on pytrees, leaf by leaf: nothing here flattens or concatenates.
+"""Vector algebra on pytrees, leaf by leaf: nothing here flattens or concatenates."""
 
-Reductions take `axes`, for a vector that is spread over the shards of a `shard_map`.
-"""
-
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable
@@ -16,17 +14,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from cgjax.core import shards
 from cgjax.core.placement import placed_like
-from cgjax.core.shards import Axes
 
 Vector: TypeAlias = Any
 """A pytree of real or complex arrays."""
 LinearMap: TypeAlias = Callable[[Vector], Vector]
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
-
-
-def size(x: Vector, axes: Axes = ()) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(x)) * shards.count(axes)
 
 
 def precision(x: Vector) -> jnp.finfo:
@@ -44,42 +37,90 @@ def scalar_dtype(x: Vector) -> np.dtype:
     return np.dtype(np.float64 if double else np.float32)
 
 
+def common_dtype(*values: Any) -> np.dtype:
+    """What these promote to by JAX's standard rules, even if the user has asked for strict ones."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*values)
+
+
+def promoted(*values: Any) -> list[Array]:
+    dtype = common_dtype(*values)
+    return [jnp.asarray(value, dtype) for value in values]
+
+
 def _widen(leaf: Array) -> Array:
     return leaf.astype(jnp.float32) if leaf.dtype.itemsize < 4 else leaf
 
 
-def _total(parts: Any, axes: Axes) -> Array:
-    """The sum over leaves and shards. A leaf that every shard holds whole counts once."""
-    parts = jax.tree.leaves(parts)
-    spread = shards.varying_axes(parts).intersection(axes)
-    if spread:
-        parts = [p / shards.count(spread - shards.varying_axes(p)) for p in parts]
-    total = functools.reduce(operator.add, parts)
-    return lax.psum(total, axes) if axes else total
+def _times(a: ArrayLike, b: Array) -> Array:
+    return jnp.multiply(*promoted(a, _widen(b)))
 
 
-def dot(x: Vector, y: Vector, axes: Axes = ()) -> Scalar:
-    """Re⟨x, y⟩, which is all that a Hermitian problem needs."""
-    # A product and a sum, not vdot: as fast, never rounded down on a TPU, and fine when sharded.
-    parts = jax.tree.map(lambda a, b: jnp.sum((_widen(a).conj() * _widen(b)).real), x, y)
-    return _total(parts, axes)
+def _combined(combine: Callable, parts: Any) -> Array:
+    return functools.reduce(combine, promoted(*jax.tree.leaves(parts)))
 
 
-def inner(x: Vector, y: Vector, axes: Axes = ()) -> Array:
-    """⟨x, y⟩, conjugate in x."""
-    return _total(jax.tree.map(lambda a, b: jnp.sum(_widen(a).conj() * _widen(b)), x, y), axes)
+@dataclasses.dataclass(frozen=True)
+class Space:
+    """Inner products and norms, of vectors that are spread over these axes of a `shard_map`."""
+
+    axes: shards.Axes = ()
+
+    @classmethod
+    def named(cls, axis_name: Any) -> "Space":
+        return cls(shards.as_axes(axis_name))
+
+    def size(self, x: Vector) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(x)) * shards.count(self.axes)
+
+    def _total(self, parts: Any) -> Array:
+        """The sum over leaves and shards. A leaf that every shard holds whole counts once."""
+        parts = jax.tree.leaves(parts)
+        if spread := shards.varying_axes(parts).intersection(self.axes):
+            parts = [p / shards.count(spread - shards.varying_axes(p)) for p in parts]
+        total = _combined(operator.add, parts)
+        return lax.psum(total, self.axes) if self.axes else total
+
+    def dot(self, x: Vector, y: Vector) -> Scalar:
+        """Re⟨x, y⟩, which is all that a Hermitian problem needs."""
+        # A product and a sum, not vdot: as fast, never rounded down on a TPU, and fine sharded.
+        return self._total(jax.tree.map(lambda a, b: jnp.sum(_times(a.conj(), b).real), x, y))
+
+    def inner(self, x: Vector, y: Vector) -> Array:
+        """⟨x, y⟩, conjugate in x."""
+        return self._total(jax.tree.map(lambda a, b: jnp.sum(_times(a.conj(), b)), x, y))
+
+    def max_abs(self, x: Vector) -> Scalar:
+        """The largest magnitude of an entry. Some backends pass over a NaN: see `all_finite`."""
+        peak = _combined(jnp.maximum, jax.tree.map(lambda u: u.max(initial=0), magnitudes(x)))
+        return lax.pmax(lax.stop_gradient(peak), self.axes) if self.axes else peak
+
+    def all(self, flags: Any) -> Flag:
+        every = functools.reduce(operator.and_, (u.all() for u in jax.tree.leaves(flags)))
+        return lax.pmin(every.astype(jnp.int32), self.axes) > 0 if self.axes else every
+
+    def all_finite(self, x: Vector) -> Flag:
+        return self.all(jax.tree.map(jnp.isfinite, x))
+
+    def unit_scale(self, x: Vector) -> Scalar:
+        """A power of two that takes `x` to where its inner products neither over- nor underflow.
+
+        Scaling by it is exact. The largest entry lands near 256 (in float16, near 2), since
+        residuals go down from there.
+        """
+        return reciprocal(self.max_abs(x), shift=min(precision(x).maxexp // 16, 8))
+
+    def norm(self, x: Vector) -> Scalar:
+        """The 2-norm, right wherever it is representable, even if its square is not."""
+        factor = self.unit_scale(x)
+        x = scale(factor, x)
+        return jnp.sqrt(self.dot(x, x)) * reciprocal(factor)
 
 
-def max_abs(x: Vector, axes: Axes = ()) -> Scalar:
-    """The largest magnitude of an entry. Some backends pass over a NaN: see `all_finite`."""
-    peaks = (jnp.max(jnp.abs(_widen(leaf)), initial=0) for leaf in jax.tree.leaves(x))
-    peak = functools.reduce(jnp.maximum, peaks)
-    return lax.pmax(lax.stop_gradient(peak), axes) if axes else peak
-
-
-def all_finite(x: Vector, axes: Axes = ()) -> Flag:
-    finite = functools.reduce(operator.and_, (jnp.isfinite(u).all() for u in jax.tree.leaves(x)))
-    return lax.pmin(finite.astype(jnp.int32), axes) > 0 if axes else finite
+WHOLE = Space()
+"""For vectors that are not spread over a `shard_map`, which is nearly all of them."""
+size, dot, inner, norm, max_abs = WHOLE.size, WHOLE.dot, WHOLE.inner, WHOLE.norm, WHOLE.max_abs
+all_finite, unit_scale = WHOLE.all_finite, WHOLE.unit_scale
 
 
 def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
@@ -92,29 +133,18 @@ def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     return lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
 
 
-def unit_scale(x: Vector, axes: Axes = ()) -> Scalar:
-    """A power of two that takes `x` to where its inner products are far from over- and underflow.
-
-    Scaling by it is exact. The largest entry lands near 256 (in float16, near 2), since
-    residuals go down from there.
-    """
-    return reciprocal(max_abs(x, axes), shift=min(precision(x).maxexp // 16, 8))
-
-
-def norm(x: Vector, axes: Axes = ()) -> Scalar:
-    """The 2-norm, right wherever it is representable, even if its square is not."""
-    factor = unit_scale(x, axes)
-    x = scale(factor, x)
-    return jnp.sqrt(dot(x, x, axes)) * reciprocal(factor)
-
-
 def scale(a: ArrayLike, x: Vector) -> Vector:
-    return jax.tree.map(lambda u: (a * _widen(u)).astype(u.dtype), x)
+    return jax.tree.map(lambda u: _times(a, u).astype(u.dtype), x)
+
+
+def multiply(weights: Vector, x: Vector) -> Vector:
+    """Entry by entry, in the dtypes of `x`."""
+    return jax.tree.map(scale, weights, x)
 
 
 def axpy(a: ArrayLike, x: Vector, y: Vector) -> Vector:
     """a·x + y, in the dtypes of `y`."""
-    return jax.tree.map(lambda u, v: (a * _widen(u) + _widen(v)).astype(v.dtype), x, y)
+    return jax.tree.map(lambda u, v: jnp.add(*promoted(_times(a, u), v)).astype(v.dtype), x, y)
 
 
 def sub(x: Vector, y: Vector) -> Vector:
@@ -125,13 +155,27 @@ def conj(x: Vector) -> Vector:
     return jax.tree.map(jnp.conj, x)
 
 
+def magnitudes(x: Vector) -> Vector:
+    """The absolute values, all in the dtype of inner products."""
+    return jax.tree.map(lambda u: jnp.abs(_widen(u)).astype(scalar_dtype(x)), x)
+
+
 def zeros_like(x: Vector) -> Vector:
     return jax.tree.map(jnp.zeros_like, x)
+
+
+def ones_like(x: Vector) -> Vector:
+    return jax.tree.map(jnp.ones_like, x)
 
 
 def where(condition: ArrayLike, x: Any, y: Any) -> Any:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda u, v: jnp.where(condition, u, v), x, y)
+
+
+def zeroed(flags: Any, x: Vector) -> Vector:
+    """`x` with zeros at the flagged entries."""
+    return jax.tree.map(lambda flag, u: jnp.where(flag, 0, u), flags, x)
 
 
 def cast_like(x: Vector, like: Vector) -> Vector:
@@ -157,3 +201,22 @@ def random_like(key: Array, like: Vector) -> Vector:
 def random_signs(key: Array, like: Vector) -> Vector:
     """Random entries of magnitude 1."""
     return jax.tree.map(lambda u: jnp.where(u == 0, 1, jnp.sign(u)), random_like(key, like))
+
+
+def scramble(x: Vector, seed: ArrayLike = 0) -> Vector:
+    """`x` times fixed factors that look random: of either sign, and between ½ and 1½ in size.
+
+    With signs alone, the entries of a stencil would often cancel exactly.
+    """
+    leaves, structure = jax.tree.flatten(x)
+
+    def factors(number: int, leaf: Array) -> Array:
+        # A hash of the position: far quicker to compile than a random generator.
+        salt = jnp.asarray(seed).astype(np.uint32) * len(leaves) + (number + 1)
+        h = lax.iota(np.uint32, leaf.size).reshape(leaf.shape) + salt * np.uint32(0x632BE5AB)
+        for odd in (0x9E3779B1, 0x85EBCA77):
+            h = (h ^ (h >> 15)) * np.uint32(odd)
+        uniform = (h >> 8).astype(np.float32) / 2**23 - 1
+        return placed_like(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
+
+    return structure.unflatten(scale(factors(k, u), u) for k, u in enumerate(leaves))

@@ -8,24 +8,29 @@ from jaxtyping import Array, Float
 
 from cgjax.core import arguments
 from cgjax.core.placement import gathered
-from cgjax.operators.points import Points, as_noise, as_points
+from cgjax.core.vectors import common_dtype
+from cgjax.operators import offsets
+from cgjax.operators.points import Inputs, as_noise, as_points, check_kernel, in_days
 from cgjax.preconditioners.low_rank import default_rank
 
 
-def as_data(X: Any, y: Any, noise_variance: Any) -> tuple[Points, Array, Array]:
-    """All three in the dtype of the data, which parameters never widen."""
-    X, y = as_points("X", X), arguments.as_array("y", y)
+def as_data(kernel: Any, X: Any, y: Any, noise_variance: Any) -> tuple[Inputs, Array, Array]:
+    """The last three in the dtype of the data, which parameters never widen."""
+    check_kernel(kernel)
+    given = in_days(X)
+    X, y = as_points("X", given), arguments.as_array("y", y)
     if y.shape not in ((len(X),), (len(X), 1)):
         raise ValueError(
             f"`y` must have one value for each of the {len(X)} rows of `X`, not shape {y.shape}."
         )
     arguments.check_finite("y", y)
-    dtype = jnp.promote_types(jnp.result_type(X, y), jnp.float32)
+    dtype = common_dtype(common_dtype(X, y), jnp.float32)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         raise TypeError("`X` and `y` must be real.")
     # Only X stays sharded, which tells the kernel matrix how to split its rows.
     y, noise = gathered((y, as_noise(noise_variance, len(X))))
-    return X.astype(dtype), y.reshape(-1).astype(dtype), noise.astype(dtype)
+    X = offsets.keep_offset(given, X.astype(dtype))
+    return offsets.checked("X", kernel, X, X), y.reshape(-1).astype(dtype), noise.astype(dtype)
 
 
 def as_mean(mean: Any) -> Any:
@@ -38,7 +43,8 @@ def as_mean(mean: Any) -> Any:
     return mean
 
 
-def mean_at(mean: Any, X: Points) -> Float[Array, " n"]:
+def mean_at(mean: Any, X: Inputs) -> Float[Array, " n"]:
+    mean, X = offsets.mean_on(mean, X), offsets.joined(X)
     if not callable(mean):
         return jnp.full(len(X), 0 if mean is None else mean, X.dtype)
     values = jax.vmap(mean)(gathered(X))

@@ -8,26 +8,30 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cgjax.operators.base import matmul
+from cgjax.operators.points import Inputs, Split, rounded
 
 
-def sum_over_inputs(term: Callable, X: Array, Z: Array, *parameters: Array) -> Float[Array, "n m"]:
+def sum_over_inputs(
+    term: Callable, X: Inputs, Z: Inputs, *parameters: Array
+) -> Float[Array, "n m"]:
     """Σ term(xᵢ − zᵢ, *parametersᵢ) for every pair, with no array of shape (n, m, d)."""
 
     def add(total: Array, column: tuple) -> tuple[Array, None]:
         x, z, *rest = column
-        return total + term(x[:, None] - z, *rest), None
+        gaps = jax.tree.map(lambda x, z: x[:, None] - z[None], x, z)
+        return total + term(jax.tree.reduce(jnp.add, gaps), *rest), None
 
-    d = X.shape[1]
-    columns = (X.T, Z.T, *(jnp.broadcast_to(p, d) for p in parameters))
-    zero = jnp.zeros_like(X[:, :1] - Z[:, 0])  # Sharded as the terms are.
+    d = rounded(X).shape[1]
+    columns = (*jax.tree.map(jnp.transpose, (X, Z)), *(jnp.broadcast_to(p, d) for p in parameters))
+    zero = jnp.zeros_like(rounded(X)[:, :1] - rounded(Z)[None, :, 0])  # Sharded as the terms are.
     return lax.scan(add, zero, columns, unroll=min(d, 32))[0]
 
 
-def squared_distances(X: Array, Z: Array, lengthscale: Array) -> Float[Array, "n m"]:
-    if X.shape[1] <= 3:
+def squared_distances(X: Inputs, Z: Inputs, lengthscale: Array) -> Float[Array, "n m"]:
+    if isinstance(X, Split) or isinstance(Z, Split) or X.shape[1] <= 3:
         # Few inputs can span very many lengthscales, as time does. So subtract before all else.
         return sum_over_inputs(lambda gap, rate: (gap * rate) ** 2, X, Z, 1 / lengthscale)
-    origin = lax.stop_gradient(Z[0])
+    origin, lengthscale = lax.stop_gradient(Z[:1]), lengthscale.reshape(1, -1)
     return _squared((X - origin) / lengthscale, (Z - origin) / lengthscale)
 
 

@@ -25,6 +25,7 @@ from cgjax.gp.posterior import Posterior, condition
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling
 from cgjax.nonlinear.optimizer import nonlinear_cg
 from cgjax.operators.kernel_matrix import MEMORY_BUDGET
+from cgjax.operators.points import Inputs
 
 _OPTIMIZER = nonlinear_cg(memory=11)
 _SETTLED = 0.01  # nats: a run of steps that each change the likelihood by less ends the fit
@@ -65,16 +66,16 @@ def fit(
     """
     check_policy(on_failure)
     arguments.check_flag("progress", progress)
-    X, y, noise = as_data(X, y, noise_variance)
+    inputs, y, noise = as_data(kernel, X, y, noise_variance)
     if not is_traced(noise) and not noise.max() > 0:
         raise ValueError("`noise_variance` must start above zero, to be learned.")
     key, mean = arguments.as_key(key), as_mean(mean)
     optimizer = _OPTIMIZER if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"`optimizer` must be an optax optimiser, not {type(optimizer).__name__}.")
-    settings = Resources(len(X), rank, memory_budget), Sampling(num_probes, None, 2000)
+    settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, None, 2000)
     steps = arguments.static_count("num_steps", num_steps)
-    problem = no_derivative(_NO_DERIVATIVE, (kernel, mean, noise, X, y))
+    problem = no_derivative(_NO_DERIVATIVE, (kernel, mean, noise, inputs, y))
     learned, noise, values, last = compiled(
         _fit, *problem, key, *settings, optimizer, steps, progress
     )
@@ -121,7 +122,7 @@ def _fit(
     kernel: Callable,
     mean: Any,
     noise: Array,
-    X: Array,
+    X: Inputs,
     y: Array,
     key: PRNGKeyArray,
     resources: Resources,
@@ -130,7 +131,7 @@ def _fit(
     num_steps: int,
     progress: bool,
 ) -> tuple[Any, Array, Array, Estimate]:
-    n = len(X)
+    n = len(y)
     model, fixed = eqx.partition((kernel, mean), eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(_on_positives(jnp.log, model))
     # On noise-free data the noise would fall until the matrix is singular to rounding.

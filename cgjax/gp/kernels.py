@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from cgjax.core import arguments
 from cgjax.gp.distance import root, squared_distances, sum_over_inputs
 from cgjax.operators.base import matmul
-from cgjax.operators.points import pairwise
+from cgjax.operators.points import Inputs, pairwise, rounded, takes_split
 
 
 class Kernel(eqx.Module):
@@ -31,7 +31,10 @@ class Kernel(eqx.Module):
         return self.pairwise(x, z)[0, 0]
 
     def __add__(self, other: Any) -> "Kernel":
-        return Sum(self, _as_term(other))
+        # `sum` starts from 0.
+        return (
+            self if isinstance(other, numbers.Real) and other == 0 else Sum(self, _as_term(other))
+        )
 
     def __mul__(self, other: Any) -> "Kernel":
         return Product(self, _as_term(other))
@@ -47,7 +50,8 @@ class Sum(Kernel):
     left: Callable
     right: Callable
 
-    def pairwise(self, X: Array, Z: Array) -> Array:
+    @takes_split
+    def pairwise(self, X: Inputs, Z: Inputs) -> Array:
         return pairwise(self.left, X, Z) + pairwise(self.right, X, Z)
 
 
@@ -55,7 +59,8 @@ class Product(Kernel):
     left: Callable
     right: Callable
 
-    def pairwise(self, X: Array, Z: Array) -> Array:
+    @takes_split
+    def pairwise(self, X: Inputs, Z: Inputs) -> Array:
         return pairwise(self.left, X, Z) * pairwise(self.right, X, Z)
 
 
@@ -103,8 +108,9 @@ class _Radial(_Scaled):
     @abc.abstractmethod
     def _profile(self, squares: Array) -> Array: ...
 
-    def pairwise(self, X: Array, Z: Array) -> Array:
-        k = self._for(X)
+    @takes_split
+    def pairwise(self, X: Inputs, Z: Inputs) -> Array:
+        k = self._for(rounded(X))
         return k.variance * self._profile(squared_distances(X, Z, k.lengthscale))
 
 
@@ -160,7 +166,8 @@ class Linear(_Scaled):
 
     def pairwise(self, X: Array, Z: Array) -> Array:
         k = self._for(X)
-        return k.variance * matmul(X / k.lengthscale, (Z / k.lengthscale).T)
+        lengthscale = k.lengthscale.reshape(1, -1)
+        return k.variance * matmul(X / lengthscale, (Z / lengthscale).T)
 
 
 class Periodic(Positive):
@@ -175,9 +182,10 @@ class Periodic(Positive):
     ) -> None:
         self._set(lengthscale=lengthscale, variance=variance, period=period)
 
-    def pairwise(self, X: Array, Z: Array) -> Array:
+    @takes_split
+    def pairwise(self, X: Inputs, Z: Inputs) -> Array:
         def term(gap: Array, period: Array, lengthscale: Array) -> Array:
             return (jnp.sin(gap * (jnp.pi / period)) / lengthscale) ** 2
 
-        k = self._for(X)
+        k = self._for(rounded(X))
         return k.variance * jnp.exp(-2 * sum_over_inputs(term, X, Z, k.period, k.lengthscale))

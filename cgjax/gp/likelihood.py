@@ -16,10 +16,11 @@ from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.staging import compiled, constant
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.gp.data import as_data, as_mean, as_rank, mean_at
-from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate
+from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored
 from cgjax.operators.coerce import as_operand, as_operator, trace_system
 from cgjax.operators.kernel_matrix import MEMORY_BUDGET, KernelMatrix, kernel_matrix
+from cgjax.operators.points import Inputs
 from cgjax.preconditioners.cholesky import factorise
 
 
@@ -50,7 +51,7 @@ def _logpdf(
     A, y = trace_system(A, y, "y")
     if any(map(jnp.iscomplexobj, jax.tree.leaves(y))):
         raise TypeError("`A` and `y` must be real. For complex ones, use `logdet` and `solve`.")
-    return _density(estimate(A, A, P, y, True, key, sampling), vec.size(y))
+    return _density(if_symmetric(estimate(A, A, P, y, True, key, sampling), A, y), vec.size(y))
 
 
 def _density(total: Estimate, n: int) -> Estimate:
@@ -93,7 +94,7 @@ def log_marginal_likelihood(
 
     Args:
         kernel: One of ours, or any function `k(x, z)` of two points of shape (d,).
-        X: The inputs, of shape (n, d) or (n,).
+        X: The inputs, of shape (n, d) or (n,). Dates count as days since 1970.
         y: The targets, of shape (n,) or (n, 1).
         noise_variance: One number, or one for each point.
         key: For the probes and the preconditioner.
@@ -111,8 +112,8 @@ def log_marginal_likelihood(
         -1.2655
     """
     check_policy(on_failure)
-    X, y, noise = as_data(X, y, noise_variance)
-    settings = Resources(len(X), rank, memory_budget), Sampling(num_probes, rtol, max_steps)
+    X, y, noise = as_data(kernel, X, y, noise_variance)
+    settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, rtol, max_steps)
     model = (kernel, as_mean(mean), noise, X, y)
     return enforce(compiled(likelihood, *model, arguments.as_key(key), *settings), on_failure)
 
@@ -121,7 +122,7 @@ def likelihood(
     kernel: Callable,
     mean: Any,
     noise: Array,
-    X: Array,
+    X: Inputs,
     y: Array,
     key: PRNGKeyArray,
     resources: Resources,
@@ -130,11 +131,13 @@ def likelihood(
     K = kernel_matrix(kernel, X, noise)
     if sampling.rtol is None and resources.rank and vec.epsilon(y) < 1e-10:
         # Whitened, 1e-2 already errs less than the probes do. A small problem can afford more.
-        rtol = min(max(len(X) / 1e6, 1e-4), 1e-2)
+        rtol = min(max(len(y) / 1e6, 1e-4), 1e-2)
         sampling = Sampling(sampling.num_probes, rtol, sampling.max_steps)
     pivot_key, probe_key = jax.random.split(key)
     # Only the solves use the stored matrix, so the backward pass holds nothing of size n².
     stored = trace_system(K.store(resources.memory_budget), y, "y")[0]
     P = resources.precondition(K, pivot_key)
-    total = estimate(K, constant(stored), P, y - mean_at(mean, X), True, probe_key, sampling)
-    return _density(total, len(X))
+    # The factor never exceeds the kernel matrix, so only P's diagonal can make an eigenvalue small.
+    least = 0.0 if P is None else jnp.min(K.noise / P.d)
+    total = estimate(K, constant(stored), P, y - mean_at(mean, X), True, probe_key, sampling, least)
+    return _density(total, len(y))

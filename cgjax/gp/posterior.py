@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
@@ -17,11 +18,12 @@ from cgjax.core.result import BULKY, Result
 from cgjax.core.staging import compiled, constant
 from cgjax.gp.data import as_data, as_mean, mean_at
 from cgjax.gp.likelihood import Resources
-from cgjax.linear.solution import Solution
+from cgjax.linear.engine.solution import Solution
 from cgjax.linear.solve import Controls, check_controls, solve_system
+from cgjax.operators import offsets
 from cgjax.operators.base import Factored, matmul
-from cgjax.operators.kernel_matrix import MEMORY_BUDGET, KernelMatrix, kernel_matrix
-from cgjax.operators.points import as_points, pairwise, pointwise
+from cgjax.operators.kernel_matrix import MEMORY_BUDGET, kernel_matrix
+from cgjax.operators.points import Inputs, as_points, in_days, pairwise, pointwise, rounded
 
 _BATCH = 256  # New points in one block solve.
 
@@ -48,7 +50,7 @@ class Posterior(Result):
     noise_variance: Float[Array, "..."] = eqx.field(metadata=BULKY)
     mean: Any = eqx.field(metadata=BULKY)
     fit_values: Float[Array, " steps"] | None = eqx.field(metadata=BULKY)
-    _X: Float[Array, "n d"] = eqx.field(metadata=BULKY, repr=False)
+    _X: Inputs = eqx.field(metadata=BULKY, repr=False)
     _weights: Float[Array, " n"] = eqx.field(metadata=BULKY, repr=False)
     _solver: _Solver = eqx.field(metadata=BULKY, repr=False)
 
@@ -56,16 +58,17 @@ class Posterior(Result):
         sol = Solution(self.status, None, self.num_steps, self.residual_norm, self.tolerance, None)
         return sol._explain() + ("" if self.converged else _HINT)
 
-    def _new(self, X_new: ArrayLike) -> Array:
-        points = gathered(as_points("X_new", X_new)).astype(self._X.dtype)
-        if points.shape[1] != self._X.shape[1]:
+    def _new(self, X_new: ArrayLike) -> Inputs:
+        given, X = in_days(X_new), rounded(self._X)
+        points = gathered(as_points("X_new", given)).astype(X.dtype)
+        if points.shape[1] != X.shape[1]:
             raise ValueError(
-                f"`X_new` must have shape (m, {self._X.shape[1]}), like `X`, but has "
-                f"{jnp.shape(X_new)}."
+                f"`X_new` must have shape (m, {X.shape[1]}), like `X`, but has {np.shape(given)}."
             )
-        return points
+        inputs = offsets.keep_offset(given, points, beside=self._X)
+        return offsets.checked("X_new", self.kernel, inputs, self._X)
 
-    def _covariance(self, X_new: Array, joint: bool) -> Array:
+    def _covariance(self, X_new: Inputs, joint: bool) -> Array:
         model = (self.kernel, self.noise_variance, self._X, self._solver)
         covariance, sol = compiled(_covariance, *model, X_new, joint)
         policy = self._solver.controls.forward.on_failure
@@ -90,7 +93,7 @@ class Posterior(Result):
         covariance = self._covariance(self._new(X_new), joint=True)
         shape = (arguments.static_count("num_samples", num_samples), len(covariance))
         noise = jax.random.normal(arguments.as_key(key), shape, covariance.dtype)
-        return self.predict_mean(X_new) + matmul(noise, _square_root(covariance))
+        return self.predict_mean(X_new)[None] + matmul(noise, _square_root(covariance))
 
 
 _IN_VARIANCE = "In the solves for the predictive variances: "
@@ -122,9 +125,9 @@ def condition(
         >>> print(*(f"{v[0]:.2f}" for v in post.predict([0.0])))
         1.00 0.50
     """
-    X, y, noise = as_data(X, y, noise_variance)
-    mean, resources = as_mean(mean), Resources(len(X), rank, memory_budget)
-    controls = check_controls(len(X), rtol, 0.0, max_steps, None, False, False, on_failure)
+    X, y, noise = as_data(kernel, X, y, noise_variance)
+    mean, resources = as_mean(mean), Resources(len(y), rank, memory_budget)
+    controls = check_controls(len(y), rtol, 0.0, max_steps, None, False, False, on_failure)
     sol, M = compiled(
         _condition, kernel, mean, noise, X, y, arguments.as_key(key), controls, resources
     )
@@ -137,7 +140,7 @@ def _condition(
     kernel: Callable,
     mean: Any,
     noise: Array,
-    X: Array,
+    X: Inputs,
     y: Array,
     key: PRNGKeyArray,
     controls: Controls,
@@ -150,20 +153,22 @@ def _condition(
     ), M
 
 
-def _mean(kernel: Callable, mean: Any, X: Array, weights: Array, X_new: Array) -> Array:
-    X = gathered(X)
+def _mean(kernel: Callable, mean: Any, X: Inputs, weights: Array, X_new: Inputs) -> Array:
+    prior, kernel = mean_at(mean, X_new), offsets.kernel_on(kernel, X_new)
+    X, X_new = offsets.joined(offsets.alike(gathered(X), X_new)), offsets.joined(X_new)
 
     @jax.checkpoint
     def at(x: Array) -> Array:
         return matmul(pairwise(kernel, x[None], X)[0], weights)
 
-    return mean_at(mean, X_new) + lax.map(at, X_new, batch_size=_BATCH)
+    return prior + lax.map(at, X_new, batch_size=_BATCH)
 
 
 def _covariance(
-    kernel: Callable, noise: Array, X: Array, solver: _Solver, X_new: Array, joint: bool
+    kernel: Callable, noise: Array, X: Inputs, solver: _Solver, X_new: Inputs, joint: bool
 ) -> tuple[Array, Solution]:
-    K: KernelMatrix = kernel_matrix(kernel, X, noise).store(solver.resources.memory_budget)
+    K = kernel_matrix(kernel, offsets.alike(X, X_new), noise).store(solver.resources.memory_budget)
+    kernel, X_new = offsets.kernel_on(kernel, X_new), offsets.joined(X_new)
 
     def explain(x: Array) -> tuple[Any, Solution]:
         k = pairwise(kernel, x[None], K.X)[0]
@@ -189,7 +194,7 @@ def _covariance(
 def _square_root(C: Array) -> Array:
     """The symmetric root. Cholesky would fail, as C is singular to rounding at close points."""
     values, V = jnp.linalg.eigh(C)
-    return matmul(V * jnp.sqrt(jnp.maximum(values, 0)), V.T)
+    return matmul(V * jnp.sqrt(jnp.maximum(values, 0))[None], V.T)
 
 
 @_square_root.defjvp
@@ -197,5 +202,5 @@ def _square_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     # Differentiating eigh would divide by the gaps between eigenvalues, which are often zero.
     values, V = jnp.linalg.eigh(primals[0])
     roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(V.dtype).eps * values[-1]))
-    inner = matmul(matmul(V.T, tangents[0]), V) / (roots[:, None] + roots)
+    inner = matmul(matmul(V.T, tangents[0]), V) / (roots[:, None] + roots[None])
     return _square_root(*primals), matmul(matmul(V, inner), V.T)

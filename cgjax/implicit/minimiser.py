@@ -11,12 +11,13 @@ from jaxtyping import ArrayLike
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
+from cgjax.core.linearity import adjoint_of, can_transpose
 from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.optimality import Rule, check_own, differentiable
-from cgjax.linear.derivative import attach, can_transpose, derivative_solve
-from cgjax.linear.settings import Adjoint, Settings
-from cgjax.operators.base import adjoint_of
+from cgjax.linear.engine.derivative import attach, derivative_solve
+from cgjax.linear.engine.system import Settings
+from cgjax.linear.settings import Adjoint
 from cgjax.operators.coerce import as_operator, trace
 
 _CONTEXT = (
@@ -43,8 +44,8 @@ def argmin(
     They reach `args` and whatever `fun` closes over, and never pass through the solver.
 
     Args:
-        tol: No entry of the gradient at `x_star` may be larger. The default is the gradient that
-            moving `x_star` by a thousandth of its size would cause.
+        tol: No entry of the gradient at `x_star` may be larger. By default each entry has its
+            own bound: what moving each variable by a thousandth of its size would cause.
         damping: Added to the Hessian's diagonal. The derivative is then steadier, but biased.
         hessian: An operator to use in the Hessian's place, such as `operators.gauss_newton`.
         preconditioner: It approximates the inverse Hessian.
@@ -88,7 +89,9 @@ class _InvertHessian(eqx.Module):
             H = jax.linearize(gradient, x)[1]
             # It equals its adjoint, whose compiled product is up to a fifth quicker.
             H = adjoint_of(H, x) if can_transpose(H, x) else H
-        return derivative_solve(self.rule.damped(H), self.rule.M, v, self.rule.settings, _CONTEXT)
+        M, _, settings = self.rule
+        hermitian = self.substitute is None
+        return derivative_solve(self.rule.damped(H), M, v, settings, _CONTEXT, hermitian)
 
 
 def attach_minimiser(

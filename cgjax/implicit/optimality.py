@@ -14,9 +14,10 @@ from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
 from cgjax.core.staging import compiled, constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.derivative import attach
-from cgjax.linear.floor import scramble
-from cgjax.linear.settings import Options, Settings, adjoint_options
+from cgjax.implicit.stationarity import worst_row
+from cgjax.linear.engine.derivative import attach
+from cgjax.linear.engine.system import Settings
+from cgjax.linear.settings import Options, adjoint_options
 from cgjax.operators.coerce import as_operator, trace
 
 
@@ -29,7 +30,7 @@ class Optimality(Result):
 
     def _explain(self) -> str:
         numbers = (
-            f"the largest entry of its residual (for a minimiser, of its gradient) is "
+            f"the worst entry of its residual (for a minimiser, of its gradient) is "
             f"{float(self.residual_norm):.3g} against a tolerance of {float(self.tolerance):.3g}."
         )
         if self.converged:
@@ -44,7 +45,7 @@ class Optimality(Result):
         )
 
 
-class Rule(eqx.Module):
+class Rule(NamedTuple):
     """How derivatives are solved for. None of it has a derivative of its own."""
 
     M: LinearMap | None
@@ -102,18 +103,14 @@ def _attach(
     x, (tol, damping, backward) = constant((x, choices))
     M = None if M is None else constant(trace("preconditioner", M, x, "x_star"))
     residual, invert = build(x, rest, Rule(M, damping, backward.resolve(x)), *inputs)
+    r = constant(residual)(x)
     if tol is None:
-        # What moving x by a thousandth of its size would cause, so that units do not matter.
-        size = 1e-3 * jnp.maximum(vec.max_abs(x), 1e-3)
-        move = vec.scale(size, scramble(jax.tree.map(jnp.ones_like, x)))
-        r, change = jax.jvp(constant(residual), (x,), (move,))
-        tol = vec.max_abs(change)
+        norm, tol = worst_row(constant(residual), x, r, damping)
     else:
-        r = constant(residual)(x)
-    norm = vec.max_abs(r)
+        norm, tol = vec.max_abs(r), jnp.asarray(tol, vec.scalar_dtype(r))
     status = first_status(
         (~vec.all_finite((x, r)), Status.NON_FINITE),
         (norm <= tol, Status.CONVERGED),
         otherwise=Status.NOT_A_SOLUTION,
     )
-    return Optimality(status, attach(x, residual, invert), norm, jnp.asarray(tol, norm.dtype))
+    return Optimality(status, attach(x, residual, invert), norm, tol)

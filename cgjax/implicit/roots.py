@@ -5,22 +5,22 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
+from cgjax.core.linearity import adjoint_of, linear_solve, linearize
 from cgjax.core.result import Status, first_status
 from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit.optimality import Rule, check_own, differentiable
-from cgjax.linear.derivative import IN_DERIVATIVE, derivative_solve, linear_solve, report
-from cgjax.linear.driver import drive
+from cgjax.linear.engine.derivative import IN_DERIVATIVE, derivative_solve, report
+from cgjax.linear.engine.driver import drive
+from cgjax.linear.engine.solution import Solution
+from cgjax.linear.engine.system import System
 from cgjax.linear.settings import Adjoint
-from cgjax.linear.solution import Solution
-from cgjax.operators.base import adjoint_of
 
 _NORMAL = (
     "The derivative of a root goes through the normal equations of its Jacobian, with the settings "
@@ -124,11 +124,11 @@ class _InvertJacobian(eqx.Module):
     linear_solver: Callable | None = eqx.field(static=True)
 
     def __call__(self, residual: Closure, x: Vector, v: Vector) -> Vector:
-        J = self.rule.damped(jax.linearize(residual, x)[1])
+        J = self.rule.damped(linearize(residual, x)[1])
         if self.symmetric and self.linear_solver is None:
             return derivative_solve(J, self.rule.M, v, self.rule.settings, IN_DERIVATIVE)
         solver = self._normal_equations if self.linear_solver is None else self._theirs
-        return linear_solve(J, v, solver)
+        return linear_solve(J, v, solver, solver)
 
     def _normal_equations(self, J: LinearMap, b: Vector) -> Vector:
         """x = Jᴴy with JJᴴy = b, whose residual is that of Jx = b itself."""
@@ -140,7 +140,7 @@ class _InvertJacobian(eqx.Module):
         def normal(y: Vector) -> Vector:
             return J(vec.scale(gain, JH(y)))
 
-        sol = drive(normal, self.rule.M, b, None, self.rule.settings)
+        sol = drive(System(normal, self.rule.M, b), None, self.rule.settings)
         return vec.scale(gain, JH(report(sol, self.rule.settings, _NORMAL).x))
 
     def _theirs(self, J: LinearMap, b: Vector) -> Vector:
@@ -148,7 +148,7 @@ class _InvertJacobian(eqx.Module):
         settings, x = self.rule.settings, self.linear_solver(J, b)
         arguments.check_like("The output of `linear_solver`", x, "`x_star`", b)
         # Its tolerance is unknown to us, so by default catch only a clear failure.
-        rtol = jnp.maximum(100 * settings.rtol, 1e-4) if settings.accept_floor else settings.rtol
+        rtol = jnp.where(settings.by_default, jnp.maximum(100 * settings.rtol, 1e-4), settings.rtol)
         norm, tolerance = vec.norm(vec.sub(b, J(x))), jnp.maximum(rtol * vec.norm(b), settings.atol)
         status = first_status((norm <= tolerance, Status.CONVERGED), otherwise=Status.MAX_STEPS)
         sol = Solution(status, x, jnp.zeros_like(status), norm, tolerance, None)

@@ -6,14 +6,11 @@ from typing import Any
 import jax
 from jaxtyping import ArrayLike
 
-from cgjax.core import vectors as vec
-from cgjax.core.failure import OnFailure, enforce
-from cgjax.core.shards import as_axes
-from cgjax.core.staging import compiled
-from cgjax.core.vectors import LinearMap, Vector
+from cgjax.core.failure import OnFailure
+from cgjax.core.vectors import Space, Vector
+from cgjax.linear.engine.solution import Solution
 from cgjax.linear.settings import Adjoint
-from cgjax.linear.solution import Solution
-from cgjax.linear.solve import Controls, as_system, check_controls, solve_system
+from cgjax.linear.solve import as_system, check_controls, solve_checked
 from cgjax.operators.coerce import as_operand
 
 
@@ -51,22 +48,10 @@ def solve_block(
             f"`B` must have shape (n, k), with the columns on the last axis of every leaf, but "
             f"has {', '.join(map(str, shapes))}. For one vector use `solve`."
         )
-    axes = as_axes(axis_name)
-    n = vec.size(B, axes) // max(shapes[0][-1], 1)
+    space = Space.named(axis_name)
+    n = space.size(B) // jax.core.max_dim(shapes[0][-1], 1)
     controls = check_controls(
-        n, rtol, atol, max_steps, adjoint, history, progress, on_failure, axes
+        n, rtol, atol, max_steps, adjoint, history, progress, on_failure, space
     )
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
-    return enforce(compiled(_solve_columns, A, M, B, x0, controls, null_space), on_failure)
-
-
-def _solve_columns(
-    A: LinearMap,
-    M: LinearMap | None,
-    B: Vector,
-    x0: Vector | None,
-    controls: Controls,
-    null_space: Vector,
-) -> Solution:
-    axes: Any = Solution(0, -1, 0, 0, 0, 0)  # type: ignore[arg-type]
-    return jax.vmap(lambda b, x0: solve_system(A, M, b, x0, controls, null_space), -1, axes)(B, x0)
+    return solve_checked(A, M, B, x0, controls, null_space, columns=True)

@@ -8,8 +8,10 @@ from jaxtyping import Array, ArrayLike, Int
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
-from cgjax.core.vectors import Vector
-from cgjax.linear.solve import solve
+from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.linear.solve import Controls, as_system, check_controls, solve_staged
+from cgjax.operators.coerce import trace, trace_system
 
 _TOL = 1e-5
 
@@ -28,7 +30,7 @@ def cg(
     """A replacement for `jax.scipy.sparse.linalg.cg` whose `info` means something.
 
     It never raises for lack of convergence, in derivatives either: use `solve` for that.
-    `rtol` is SciPy's name for `tol`.
+    `rtol` is SciPy's name for `tol`. `A` and `M` may each be positive or negative definite.
 
     Returns:
         `x` and `info`. `info` is 0 if the true residual meets the tolerance, the number of steps
@@ -42,17 +44,31 @@ def cg(
     """
     if rtol is not None and tol is not _TOL:
         raise TypeError("`tol` and `rtol` are two names for one tolerance. Pass only one.")
-    if maxiter is None:
-        maxiter = 10 * vec.size(arguments.as_vector("b", b))
-    sol = solve(
-        A,
-        b,
-        x0,
-        preconditioner=M,
-        rtol=arguments.nonnegative("tol", tol) if rtol is None else rtol,
-        atol=atol,
-        max_steps=arguments.step_limit("maxiter", maxiter),
-        on_failure="ignore",
-    )
+    A, M, b, x0 = as_system(A, M, b, x0)
+    rtol = arguments.nonnegative("tol", tol) if rtol is None else rtol
+    limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
+    controls = check_controls(vec.size(b), rtol, atol, limit, None, False, False, "ignore")
+    return compiled(_cg, A, M, b, x0, controls, is_traced(constant(b)))
+
+
+def _cg(
+    A: LinearMap,
+    M: LinearMap | None,
+    b: Vector,
+    x0: Vector | None,
+    controls: Controls,
+    abstract: bool,
+) -> tuple[Vector, Int[Array, ""]]:
+    A, b = trace_system(A, b, others=(M, x0, controls))
+    A, sign = _positive(A, b)
+    M = None if M is None else _positive(trace("preconditioner", M, b), b)[0]
+    sol = solve_staged(A, M, vec.scale(sign, b), x0, controls, None, False, abstract)
     unreached = (sol.status == Status.MAX_STEPS) | (sol.status == Status.STAGNATED)
     return sol.x, jnp.where(unreached, jnp.maximum(sol.num_steps, 1), -sol.status)
+
+
+def _positive(A: LinearMap, like: Vector) -> tuple[LinearMap, Scalar]:
+    """A definite operator times its sign, and the sign. Not b but a probe tells: b may be zero."""
+    probe = vec.scramble(vec.ones_like(like))
+    sign = jnp.where(vec.dot(probe, constant(A)(probe)) < 0, -1.0, 1.0)
+    return lambda v: vec.scale(sign, A(v)), sign

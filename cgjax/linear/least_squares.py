@@ -9,20 +9,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike
 
-from cgjax.core import arguments, shards
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
+from cgjax.core.linearity import adjoint_of
 from cgjax.core.staging import Closure, compiled, constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.derivative import IN_DERIVATIVE, attach, derivative_solve
-from cgjax.linear.driver import drive
-from cgjax.linear.settings import Adjoint, Settings
-from cgjax.linear.solution import Solution
+from cgjax.linear.engine.derivative import attach, derivative_solve
+from cgjax.linear.engine.driver import drive
+from cgjax.linear.engine.probes import row_norms
+from cgjax.linear.engine.solution import Solution
+from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.settings import Adjoint
 from cgjax.linear.solve import Controls, check_controls
-from cgjax.operators.base import Matrix, adjoint_of
-from cgjax.operators.coerce import as_operand, as_operator, example_vector, promote, trace
+from cgjax.operators.base import Matrix
+from cgjax.operators.coerce import as_operand, as_operator, example_vector, trace, trace_rectangular
 
 
 def least_squares(
@@ -43,8 +47,9 @@ def least_squares(
     """Minimise ‖Ax − b‖² + damping·‖x‖², with a product by A and one by its transpose a step.
 
     `A` is a rectangular array, a sparse matrix or a linear function. For a function, pass `x0`
-    unless x has the shape of b. With fewer equations than unknowns the answer is the one of least
-    norm, so `x0` then gives only the shape, and a preconditioner is refused.
+    unless x has the shape of b. A real `x0` means a real unknown. With fewer equations than
+    unknowns the answer is the one of least norm, so `x0` then gives only the shape, and a
+    preconditioner is refused.
 
     The tolerances, `residual_norm`, the history and the preconditioner are those of the normal
     equations, (AᴴA + damping·I)x = Aᴴb. Derivatives need damping or an `A` of full rank.
@@ -56,30 +61,36 @@ def least_squares(
     """
     A = as_operator("A", A)
     b = as_operand("b", b, A)
-    if isinstance(A, Matrix) and getattr(b, "shape", None) != A.shape[:1]:
-        raise ValueError(
-            f"`A` has shape {A.shape}, so `b` must be one array of shape {A.shape[:1]}."
-        )
-    shaped = isinstance(A, Matrix) or hasattr(getattr(A, "owner", None), "in_structure")
-    like = example_vector("x0", b if x0 is None and not shaped else x0, A)
-    if isinstance(A, Matrix) and getattr(like, "shape", None) != A.shape[1:]:
-        raise ValueError(f"`A` has shape {A.shape}, so `x0` must have shape {A.shape[1:]}.")
-    wide = vec.size(b) < vec.size(like)
-    if wide and preconditioner is not None:
-        raise ValueError("A `preconditioner` would change which solution of a wide `A` is found.")
+    like = _unknown(A, b, x0)
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     controls = check_controls(
         vec.size(like), rtol, atol, max_steps, adjoint, history, progress, on_failure
     )
-    problem = (
-        A,
-        M,
-        b,
-        like,
-        x0 is not None and not wide,
-        arguments.nonnegative("damping", damping),
-    )
+    problem = (A, M, b, like, x0 is not None, arguments.nonnegative("damping", damping))
     return enforce(compiled(_least_squares, *problem, controls), on_failure, _NORMAL)
+
+
+def _unknown(A: LinearMap, b: Vector, x0: Any) -> Vector:
+    """`x0`, or any vector like it."""
+    if not isinstance(A, Matrix):
+        shaped = hasattr(getattr(A, "owner", None), "in_structure")
+        return example_vector("x0", b if x0 is None and not shaped else x0, A)
+    if not eqx.is_array(b) or b.ndim > 2 or b.shape[:1] != A.shape[:1]:
+        raise ValueError(
+            f"`A` has shape {A.shape}, so `b` must be one array of shape {A.shape[:1]}, or columns."
+        )
+    shape = (A.shape[1], *b.shape[1:])
+    like = example_vector("x0", np.zeros(shape, int) if x0 is None else x0, A)
+    if getattr(like, "shape", None) == shape[:1] and shape[1:] == (1,):
+        return like[:, None]
+    if getattr(like, "shape", None) != shape:
+        raise ValueError(f"`A` has shape {A.shape}, so `x0` must have shape {shape}.")
+    return like
+
+
+def _unknowns(v: Vector) -> int:
+    """In real numbers."""
+    return sum(u.size * (2 if jnp.iscomplexobj(u) else 1) for u in jax.tree.leaves(v))
 
 
 _NORMAL = "On the normal equations, whose condition number is that of A squared (`damping` helps): "
@@ -113,6 +124,12 @@ class _Normal(eqx.Module):
         # Subtracting before the transpose is what makes CGLS more accurate than forming AᴴA.
         return vec.axpy(-self._ridge(), x, self.AH(vec.sub(vec.scale(unit, self.b), self.A(x))))
 
+    def rounding(self) -> Vector:
+        """The error in each entry of Aᴴb. Once a fit has converged, Aᴴb is no more than that."""
+        # The error of a running sum grows as the root of its length, and is a few ε at least.
+        growth = jnp.maximum(jnp.sqrt(jnp.asarray(vec.size(self.b), self.gain.dtype)) / 4, 4)
+        return vec.scale(growth * vec.epsilon(self.b), row_norms(self.AH, self.b, self.like))
+
     def __call__(self, x: Vector) -> Vector:
         return vec.scale(-1, self.residual(x))
 
@@ -126,22 +143,10 @@ def _least_squares(
     damping: Scalar,
     controls: Controls,
 ) -> Solution:
-    try:
-        output = Closure(A, like).output
-    except Exception as error:
-        error.add_note(
-            "This came from applying `A` to a vector like `x0`, or like `b` without one."
-        )
-        raise
-    arguments.check_like("The output of `A`", output, "`b`", b)
-    b = promote(b, output)
-    dtype = jnp.result_type(*jax.tree.leaves(b))
-    like = jax.tree.map(lambda u: u.astype(jnp.result_type(u, dtype)), like)
-    # Otherwise the transpose of A would add up the problems of all shards.
-    independent = shards.varying_axes((output, M, b, like, damping, controls))
-    b, like = shards.varying((b, like), independent)
-    closure, zero = Closure(A, like), vec.zeros_like(constant(like))
-    shards.check_local("A", closure.jaxpr, independent, shards.NOT_ACROSS_SHARDS)
+    closure, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
+    zero, wide = vec.zeros_like(constant(like)), _unknowns(b) < _unknowns(like)
+    if wide and M is not None:
+        raise ValueError("A `preconditioner` would change which solution of a wide `A` is found.")
     damping, controls = jnp.asarray(damping, vec.scalar_dtype(b)), constant(controls)
 
     plain = constant(_Normal(closure, b, damping, jnp.ones_like(damping), zero))
@@ -153,11 +158,11 @@ def _least_squares(
     fixed, settings = constant(problem), controls.forward.resolve(zero)
     settings = dataclasses.replace(settings, atol=settings.atol * gain)
     M = None if M is None else constant(trace("preconditioner", M, zero, "x0"))
-    x0 = vec.scale(back, constant(like)) if guessed else None
-    extras = (controls.history_steps, controls.progress, fixed.residual)
-    sol = drive(fixed.gram, M, fixed.AH(fixed.b), x0, settings, *extras)
+    x0 = vec.scale(back, constant(like)) if guessed and not wide else None
+    system = System(fixed.gram, M, fixed.AH(fixed.b), fixed.residual, fixed.rounding(), wide)
+    sol = drive(system, x0, settings, controls.history_steps, controls.progress)
     backward = controls.backward.resolve(zero)
-    if vec.size(b) < vec.size(zero):
+    if wide:
         x = _attach_dual(sol.x, problem, backward)
     else:
         x = attach(sol.x, problem, _InvertGram(M, backward))
@@ -166,7 +171,7 @@ def _least_squares(
         x=vec.scale(gain, x),
         residual_norm=back * sol.residual_norm,
         tolerance=back * sol.tolerance,
-        history=None if sol.history is None else sol.history._of_normal_equations(back),
+        history=None if sol.history is None else sol.history._rescaled(size=back),
     )
 
 
@@ -175,7 +180,7 @@ class _InvertGram(eqx.Module):
     settings: Settings
 
     def __call__(self, problem: _Normal, x: Vector, v: Vector) -> Vector:
-        return derivative_solve(problem.gram, self.M, v, self.settings)
+        return derivative_solve(problem.gram, self.M, v, self.settings, hermitian=True)
 
 
 @eqx.filter_custom_jvp
@@ -190,7 +195,7 @@ def _attach_dual_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
 
     def dual(problem: _Normal) -> Vector:
         return problem.AH(
-            derivative_solve(problem.dual_gram, None, problem.b, settings, IN_DERIVATIVE)
+            derivative_solve(problem.dual_gram, None, problem.b, settings, hermitian=True)
         )
 
     return _attach_dual(*primals), eqx.filter_jvp(dual, (problem,), (tangents[1],))[1]

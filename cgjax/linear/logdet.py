@@ -7,6 +7,7 @@ With a preconditioner P = FFᴴ, log det A = log det P + tr log(F⁻¹AF⁻ᴴ),
 estimated. CG runs on that whitened operator, where one tolerance suits every direction.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -20,12 +21,14 @@ from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import Result, Status
 from cgjax.core.staging import Closure, compiled, constant, first_order_only
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.driver import drive
-from cgjax.linear.settings import Settings
+from cgjax.linear.engine.probes import is_skew
+from cgjax.linear.engine.system import Settings
+from cgjax.linear.quadrature import quadrature
 from cgjax.operators.base import Factored
 from cgjax.operators.coerce import as_operator, example_vector, trace, trace_system
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
+_TOLERATED_SKEW = 1e-3  # It changes the determinant only by its square.
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise `max_steps` or the preconditioner's rank.",
@@ -37,8 +40,10 @@ _ADVICE = {
         "The matrix is not positive definite in this dtype: see `cgjax.check_operator`. For a "
         "Gaussian process, raise the noise variance or use float64 (`jax_enable_x64`)."
     ),
+    Status.NOT_SYMMETRIC: "The operator is not symmetric. Try `operators.symmetrized(A)`.",
     Status.NON_FINITE: (
-        "Look for NaN or infinity in the data and the parameters, or for a negative variance."
+        "Look for NaN or infinity in the data and the parameters, for a negative variance, or for "
+        "an offset in `X` that the dtype cannot hold for a kernel of your own."
     ),
 }
 
@@ -48,7 +53,7 @@ class Estimate(Result):
 
     Attributes:
         value: The estimate. The same key gives the same value.
-        stderr: Its standard error, with an allowance for rounding and for the solve's tolerance.
+        stderr: Its standard error, with bounds on the quadrature's error and on rounding added.
         status: `CONVERGED` if every solve did, else the status of one that did not.
         num_steps: The CG steps of the slowest solve.
         residual_norm: The largest relative residual, of the whitened systems.
@@ -105,7 +110,7 @@ def logdet(
         like: Any vector that `A` acts on. A matrix needs none.
         preconditioner: From `pivoted_cholesky`, `nystrom` or `jacobi`. It cuts the variance.
         num_probes: The standard error falls as its square root.
-        rtol: For the solves. The default is 1e-3, or 1e-2 in float32; the bias goes as its square.
+        rtol: The loosest that the solves may be. The default is 1e-3, or 1e-2 in float32.
         max_steps: The step limit.
         on_failure: "raise", "warn" or "ignore".
 
@@ -136,7 +141,15 @@ def _logdet(
     A: LinearMap, P: Factored | None, like: Vector, key: PRNGKeyArray, sampling: Sampling
 ) -> Estimate:
     A, like = trace_system(A, like, "like")
-    return estimate(A, A, P, like, False, key, sampling)
+    return if_symmetric(estimate(A, A, P, like, False, key, sampling), A, like)
+
+
+def if_symmetric(total: Estimate, A: LinearMap, like: Vector) -> Estimate:
+    """`total`, unless `A` is not symmetric. Its solves may converge, but say nothing of det A."""
+    skew = is_skew(constant(A), constant(like), _TOLERATED_SKEW)
+    value = total.value * jnp.where(skew, jnp.nan, 1.0)
+    status = jnp.where(skew, Status.NOT_SYMMETRIC.value, total.status)
+    return dataclasses.replace(total, status=status, value=value)
 
 
 def estimate(
@@ -147,26 +160,29 @@ def estimate(
     with_y: bool,
     key: PRNGKeyArray,
     sampling: Sampling,
+    least: Scalar | float = 0.0,
 ) -> Estimate:
     """log det A, plus yᴴA⁻¹y if `with_y`.
 
     The solves use `product`, a constant copy of `A` that may be faster. The derivative uses `A`.
+    `least` is a lower bound on the eigenvalues of P⁻¹A.
     """
     if P is not None:
         trace("preconditioner", P, y, "A's vectors")
-    fixed = constant(P)
-    result, solves = _solve(constant(product), fixed, constant(y), with_y, key, constant(sampling))
+    result, solves = _solve(*constant((product, P, y, least, sampling)), with_y, key)
 
     def surrogate(solves: _Solves) -> Scalar:
         """With the solves held fixed, this has the derivative that we want."""
         left, right, weights = solves
-        total = weights @ jax.vmap(lambda u, w: vec.dot(u, A(w)))(left, right)
+        total = vec.dot(weights, jax.vmap(lambda u, w: vec.dot(u, A(w)))(left, right))
         if with_y:
             total += 2 * vec.dot(jax.tree.map(lambda u: u[-1], left), y)
         if P is not None:
             # Zero on average, and it shares most of the noise of the first term.
             energies = jax.vmap(lambda w: vec.dot(w, P._forward(w)))(right)
-            total += P.logdet() - jnp.maximum(weights, 0) @ energies
+            total += (
+                P.logdet().astype(total.dtype) - vec.dot(jnp.maximum(weights, 0), energies)
+            ).astype(total.dtype)
         return total.astype(result.value.dtype)
 
     value = _with_derivative(result.value, Closure(surrogate, solves), solves)
@@ -182,49 +198,38 @@ class _Solves(NamedTuple):
 
 
 def _solve(
-    A: LinearMap, P: Factored | None, y: Vector, with_y: bool, key: PRNGKeyArray, sampling: Sampling
+    A: LinearMap,
+    P: Factored | None,
+    y: Vector,
+    least: Scalar | float,
+    sampling: Sampling,
+    with_y: bool,
+    key: PRNGKeyArray,
 ) -> tuple[Estimate, _Solves]:
-    n, count, eps, dtype = vec.size(y), sampling.num_probes, vec.epsilon(y), vec.scalar_dtype(y)
+    count, dtype = sampling.num_probes, vec.scalar_dtype(y)
 
     def whiten(v: Vector, adjoint: bool = False) -> Vector:
         return v if P is None else vec.cast_like(P._whiten(v, adjoint), v)
 
-    columns = jax.vmap(lambda k: vec.random_signs(k, y))(jax.random.split(key, count + with_y))
+    rows = jax.vmap(lambda k: vec.random_signs(k, y))(jax.random.split(key, count + with_y))
     if with_y:
-        columns = jax.tree.map(lambda c, u: c.at[-1].set(u), columns, whiten(y))
-    rtol = (1e-3 if eps < 1e-10 else 1e-2) if sampling.rtol is None else sampling.rtol
-    limit = jnp.int32(sampling.max_steps)
-    settings = Settings(jnp.asarray(rtol, dtype), jnp.zeros((), dtype), limit, False, "ignore")
+        rows = jax.tree.map(lambda c, u: c.at[-1].set(u), rows, whiten(y))
+    rtol = (1e-3 if vec.epsilon(y) < 1e-10 else 1e-2) if sampling.rtol is None else sampling.rtol
+    limit = sampling.max_steps
+    settings = Settings(jnp.asarray(rtol, dtype), jnp.zeros((), dtype), jnp.int32(limit), False)
+    total = quadrature(lambda v: whiten(A(whiten(v, True))), rows, count, settings, limit, least)
 
-    def solve(b: Vector) -> Any:
-        return drive(
-            lambda v: whiten(A(whiten(v, True))), None, b, None, settings, sampling.max_steps
-        )
-
-    sol = jax.vmap(solve)(columns)
-    samples = n * sol.history._mean_log()[:count]
-    value = samples.mean() + (0 if P is None else P.logdet().astype(dtype))
-    left, right = (jax.vmap(lambda v: whiten(v, True))(u) for u in (sol.x, columns))
+    left, right = (jax.vmap(lambda v: whiten(v, True))(u) for u in (total.x, rows))
     weights = jnp.full(count + with_y, 1 / count, dtype)
-    # Gauss quadrature errs by about the squared residual, and always the same way.
-    bias = jnp.mean(sol.residual_norm[:count] ** 2)
     if with_y:
-        value += jax.vmap(vec.dot)(sol.x, columns)[-1]
         right = jax.tree.map(lambda r, u: r.at[-1].set(u[-1]), right, left)
         weights = weights.at[-1].set(-1)
-        bias += sol.residual_norm[-1] ** 2
-    rounding = 4 * eps * (n + jnp.abs(value))
-    stderr = jnp.sqrt(samples.var(ddof=1) / count + bias**2 + rounding**2)
-
-    status = sol.status.max()
-    undefined = jnp.where(
-        status >= Status.NOT_POSITIVE_DEFINITE.value, jnp.nan, jnp.zeros_like(value)
-    )
-    relative = jnp.max(
-        sol.residual_norm / jnp.maximum(jax.vmap(vec.norm)(columns), jnp.finfo(dtype).tiny)
-    )
-    result = Estimate(status, value + undefined, stderr + undefined, sol.num_steps.max(), relative)
-    return result, _Solves(left, right, weights + undefined)
+    value = total.value + (0 if P is None else P.logdet().astype(dtype))
+    stderr = jnp.maximum(total.stderr, vec.epsilon(y) * jnp.abs(value))
+    broken = total.status >= Status.NOT_POSITIVE_DEFINITE
+    value, stderr, weights = (jnp.where(broken, jnp.nan, u) for u in (value, stderr, weights))
+    result = Estimate(total.status, value, stderr, total.num_steps, total.residual_norm)
+    return result, _Solves(left, right, weights)
 
 
 @eqx.filter_custom_jvp

@@ -9,11 +9,9 @@ import jax.numpy as jnp
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
-from cgjax.core.shards import Axes
 from cgjax.core.staging import constant
-from cgjax.core.vectors import LinearMap, Vector
-from cgjax.linear.floor import scramble
-from cgjax.linear.solution import Solution
+from cgjax.core.vectors import LinearMap, Space, Vector
+from cgjax.linear.engine.solution import Solution
 
 
 def solve_with_null_space(
@@ -22,38 +20,40 @@ def solve_with_null_space(
     b: Vector,
     x0: Vector | None,
     null_space: Vector,
-    axes: Axes,
+    space: Space,
 ) -> Solution:
     """A⁺b. Being an ordinary definite solve between projections, it differentiates as one."""
-    basis = _orthonormal(null_space, b, axes)
+    basis = _orthonormal(null_space, b, space)
 
     def null_part(v: Vector) -> Vector:
         total = vec.zeros_like(v)
         for q in basis:
-            total = vec.axpy(vec.inner(q, v, axes), q, total)
+            total = vec.axpy(space.inner(q, v), q, total)
         return total
 
     def project(v: Vector) -> Vector:
         return vec.sub(v, null_part(v))
 
     # Any c of the size of A's eigenvalues will do.
-    probe = scramble(jax.tree.map(jnp.ones_like, b))
-    c = constant(vec.norm(A(probe), axes) / vec.norm(probe, axes))
+    probe = vec.scramble(vec.ones_like(b))
+    c = constant(space.norm(A(probe)) / space.norm(probe))
     c = jnp.where(c == 0, 1, c)
-    b = project(b)
+    # If b lies mostly in the null space, what one projection leaves is mostly rounding error there.
+    rough = project(b)
+    b = project(rough)
     sol = solve(lambda v: vec.axpy(c, null_part(v), A(v)), b, None if x0 is None else project(x0))
     x = project(sol.x)
 
     # If Q is not null, that solved another system. The residual of this one shows it.
-    residual, size = constant((vec.norm(vec.sub(b, A(x)), axes), vec.norm(x, axes)))
-    allowed = 2 * jnp.maximum(sol.tolerance, sol.residual_norm) + 4 * vec.epsilon(b) * c * size
+    residual, size = constant((space.norm(vec.sub(b, A(x))), c * space.norm(x) + space.norm(rough)))
+    allowed = 2 * jnp.maximum(sol.tolerance, sol.residual_norm) + 4 * vec.epsilon(b) * size
     status = jnp.where(
         sol.converged & (residual > allowed), Status.NOT_A_NULL_SPACE.value, sol.status
     )
     return dataclasses.replace(sol, x=x, status=status, residual_norm=residual)
 
 
-def _orthonormal(null_space: Vector, b: Vector, axes: Axes) -> list[Vector]:
+def _orthonormal(null_space: Vector, b: Vector, space: Space) -> list[Vector]:
     first = jax.tree.leaves(null_space)[0]
     vectors = [null_space]
     if first.ndim > jax.tree.leaves(b)[0].ndim:
@@ -64,9 +64,9 @@ def _orthonormal(null_space: Vector, b: Vector, axes: Axes) -> list[Vector]:
     for v in vectors:
         arguments.check_like("Each vector of `null_space`", v, "`b`", b)
         v = vec.cast_like(v, b)
-        length = vec.norm(v, axes)
+        length = space.norm(v)
         for q in 2 * basis:  # Twice, for orthogonality to rounding.
-            v = vec.axpy(-vec.inner(q, v, axes), q, v)
-        independent = vec.norm(v, axes) > vec.epsilon(b) ** 0.5 * length
-        basis.append(vec.scale(jnp.where(independent, 1 / vec.norm(v, axes), 0), v))
+            v = vec.axpy(-space.inner(q, v), q, v)
+        independent = space.norm(v) > vec.epsilon(b) ** 0.5 * length
+        basis.append(vec.scale(jnp.where(independent, 1 / space.norm(v), 0), v))
     return basis

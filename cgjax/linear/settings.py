@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypedDict
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int
@@ -11,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Int
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy
-from cgjax.core.shards import Axes
 from cgjax.core.staging import is_traced
-from cgjax.core.vectors import Scalar, Vector
+from cgjax.core.vectors import WHOLE, Flag, Scalar, Space, Vector
+from cgjax.linear.engine.system import Settings
 
 
 class Adjoint(TypedDict, total=False):
@@ -31,23 +32,13 @@ class Adjoint(TypedDict, total=False):
     truncate: bool
 
 
-class Settings(eqx.Module):
-    rtol: Scalar
-    atol: Scalar
-    max_steps: Int[Array, ""]
-    accept_floor: bool = eqx.field(static=True)
-    on_failure: OnFailure = eqx.field(static=True)
-    truncate: bool = eqx.field(static=True, default=False)
-    axes: Axes = eqx.field(static=True, default=())
-
-
 def default_rtol(like: Vector) -> float:
     return {64: 1e-10, 32: 1e-5}.get(vec.precision(like).bits, 4 * vec.epsilon(like))
 
 
 def default_max_steps(n: int) -> int:
-    # Rounding can take a small ill-conditioned system well past 10n.
-    return max(10 * n, 1000)
+    # Rounding can take a small ill-conditioned system well past 10n. n may be symbolic.
+    return jax.core.max_dim(10 * n, 1000)
 
 
 class Options(eqx.Module):
@@ -77,21 +68,26 @@ class Options(eqx.Module):
         arguments.check_flag(prefix + "truncate", truncate)
         self.on_failure, self.truncate = on_failure, bool(truncate)
 
-    def resolve(self, like: Vector, axes: Axes = ()) -> Settings:
+    def _tolerance(self, default: float) -> tuple[ArrayLike, bool | Flag]:
+        """The relative tolerance, and whether it is the default."""
+        return (default, True) if self.rtol is None else (self.rtol, False)
+
+    def resolve(self, like: Vector, space: Space = WHOLE) -> Settings:
         dtype = vec.scalar_dtype(like)
-        rtol = jnp.asarray(default_rtol(like) if self.rtol is None else self.rtol, dtype)
+        rtol, by_default = self._tolerance(default_rtol(like))
         max_steps = self.max_steps
         if max_steps is None:
-            max_steps = arguments.step_limit("max_steps", default_max_steps(vec.size(like, axes)))
-        return Settings(
-            rtol,
-            jnp.asarray(self.atol, dtype),
-            max_steps,
-            self.rtol is None,
-            self.on_failure,
-            self.truncate,
-            axes,
-        )
+            max_steps = arguments.step_limit("max_steps", default_max_steps(space.size(like)))
+        tolerances = (jnp.asarray(rtol, dtype), jnp.asarray(self.atol, dtype))
+        return Settings(*tolerances, max_steps, by_default, self.on_failure, self.truncate, space)
+
+
+class _InheritedOptions(Options):
+    """With the forward solve's `rtol`, which is traced, and which means the default if zero."""
+
+    def _tolerance(self, default: float) -> tuple[ArrayLike, bool | Flag]:
+        assert self.rtol is not None
+        return jnp.where(self.rtol == 0, default, self.rtol), self.rtol == 0
 
 
 def adjoint_options(
@@ -107,4 +103,5 @@ def adjoint_options(
     if rtol is not None and not is_traced(rtol) and np.asarray(rtol) == 0:
         rtol = None  # The forward solve stops on atol, which does not carry over.
     inherited = {"rtol": rtol, "atol": 0.0, "max_steps": max_steps, "on_failure": on_failure}
-    return Options(**{**inherited, **adjoint}, prefix="adjoint.")
+    kind = _InheritedOptions if is_traced(rtol) and "rtol" not in adjoint else Options
+    return kind(**{**inherited, **adjoint}, prefix="adjoint.")

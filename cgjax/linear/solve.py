@@ -1,23 +1,25 @@
 """`solve`: checks the arguments, then joins the driver, the derivative rule and the policy."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import ArrayLike
 
-from cgjax.core import arguments, shards
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
-from cgjax.core.shards import Axes
-from cgjax.core.staging import compiled, constant
-from cgjax.core.vectors import LinearMap, Vector
-from cgjax.linear.derivative import attach, derivative_solve
-from cgjax.linear.driver import drive
+from cgjax.core.linearity import transposable
+from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
+from cgjax.linear.engine import derivative
+from cgjax.linear.engine.driver import drive
+from cgjax.linear.engine.solution import Solution
+from cgjax.linear.engine.system import Settings, System
 from cgjax.linear.null_space import solve_with_null_space
-from cgjax.linear.settings import Adjoint, Options, Settings, adjoint_options, default_max_steps
-from cgjax.linear.solution import Solution
+from cgjax.linear.settings import Adjoint, Options, adjoint_options, default_max_steps
 from cgjax.operators.coerce import as_operand, as_operator, trace, trace_system
 
 
@@ -50,7 +52,8 @@ def solve(
         null_space: A vector like `b` that `A` maps to zero, or several on an extra last axis.
             Their part of `b` is dropped, and `x` is orthogonal to them.
         rtol: The relative tolerance. None means 1e-5 in float32 and 1e-10 in float64, and also
-            accepts an answer that is as good as rounding allows.
+            accepts an answer that is as good as rounding allows, but none that is close only in
+            some huge rows.
         atol: The absolute tolerance.
         max_steps: The step limit. The default is 10n, and at least 1,000.
         adjoint: `rtol`, `atol`, `max_steps` and `on_failure` for the solves inside derivatives.
@@ -68,11 +71,11 @@ def solve(
     """
     A, M, b, x0 = as_system(A, preconditioner, b, x0)
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
-    axes = shards.as_axes(axis_name)
+    space = Space.named(axis_name)
     controls = check_controls(
-        vec.size(b, axes), rtol, atol, max_steps, adjoint, history, progress, on_failure, axes
+        space.size(b), rtol, atol, max_steps, adjoint, history, progress, on_failure, space
     )
-    return enforce(compiled(solve_system, A, M, b, x0, controls, null_space), on_failure)
+    return solve_checked(A, M, b, x0, controls, null_space)
 
 
 class Controls(eqx.Module):
@@ -80,7 +83,7 @@ class Controls(eqx.Module):
     backward: Options
     history_steps: int | None = eqx.field(static=True)
     progress: bool = eqx.field(static=True)
-    axes: Axes = eqx.field(static=True)
+    axes: tuple = eqx.field(static=True)  # of the `Space`; posteriors store this class
 
 
 def check_controls(
@@ -92,7 +95,7 @@ def check_controls(
     history: Any,
     progress: Any,
     on_failure: Any,
-    axes: Axes = (),
+    space: Space = WHOLE,
 ) -> Controls:
     arguments.check_flag("history", history)
     arguments.check_flag("progress", progress)
@@ -101,7 +104,7 @@ def check_controls(
         adjoint_options(adjoint, on_failure, rtol, max_steps),
         history_room(history, max_steps, default_max_steps(n)),
         progress,
-        axes,
+        space.axes,
     )
 
 
@@ -123,6 +126,62 @@ def as_system(A: Any, M: Any, b: Any, x0: Any, b_name: str = "b") -> tuple:
     return A, M, b, x0
 
 
+def solve_checked(
+    A: LinearMap,
+    M: LinearMap | None,
+    b: Vector,
+    x0: Vector | None,
+    controls: Controls,
+    null_space: Vector | None,
+    columns: bool = False,
+) -> Solution:
+    """Solve under the failure policy, for `b` or for each of its `columns`."""
+    # JAX can only transpose in an abstract b. With a concrete one, a failure can raise at once.
+    abstract = is_traced(constant(b))
+    sol = compiled(solve_staged, A, M, b, x0, controls, null_space, columns, abstract)
+    return sol if abstract else enforce(sol, controls.forward.on_failure)
+
+
+def solve_staged(
+    A: LinearMap,
+    M: LinearMap | None,
+    b: Vector,
+    x0: Vector | None,
+    controls: Controls,
+    null_space: Vector | None,
+    columns: bool,
+    abstract: bool,
+) -> Solution:
+    def each(fun: Callable, out_axes: Any) -> Callable:
+        return jax.vmap(fun, -1, out_axes) if columns else fun
+
+    @jax.jit  # The adjoint shares this trace, unless its options make another program.
+    def solve_one(b: Vector, x0: Vector | None, controls: Controls) -> Solution:
+        return solve_system(A, M, b, x0, controls, null_space)
+
+    def forward(b: Vector) -> Solution:
+        fields: Any = Solution(0, -1, 0, 0, 0, 0)  # type: ignore[arg-type]
+        return each(lambda b, x0: solve_one(b, x0, controls), fields)(b, x0)
+
+    def enforced(b: Vector) -> tuple[Vector, Solution]:
+        sol = enforce(forward(b), controls.forward.on_failure)
+        return sol.x, dataclasses.replace(sol, x=None)
+
+    def adjoint(b: Vector) -> Vector:
+        sol = solve_one(b, None, Controls(*[controls.backward] * 2, None, False, controls.axes))
+        settings = controls.backward.resolve(b)
+        sol = derivative.diagnose_symmetry(sol, System(A, M, b), settings, unverified=True)
+        return derivative.report(sol, settings, derivative.IN_DERIVATIVE).x
+
+    if not abstract:
+        return forward(b)
+    one = jax.tree.map(lambda u: u.sum(-1), b) if columns else b
+    A, one = trace_system(A, one, space=Space(controls.axes))
+    b = jax.tree.map(lambda u, model: u.astype(model.dtype), b, one)
+    x, sol = transposable(each(A, -1), b, enforced, each(adjoint, -1))
+    return dataclasses.replace(sol, x=x)
+
+
 def solve_system(
     A: LinearMap,
     M: LinearMap | None,
@@ -132,20 +191,19 @@ def solve_system(
     null_space: Vector | None = None,
 ) -> Solution:
     """A differentiable solve. Only its derivatives apply a failure policy."""
-    axes = controls.axes
-    b = shards.varying(b, shards.varying_axes((M, x0, controls, null_space)).difference(axes))
-    A, b = trace_system(A, b, axes=axes)
+    space = Space(controls.axes)
+    A, b = trace_system(A, b, space=space, others=(M, x0, controls, null_space))
     x0 = None if x0 is None else vec.cast_like(x0, b)
     if null_space is not None:
         return solve_with_null_space(
-            lambda A, b, x0: solve_system(A, M, b, x0, controls), A, b, x0, null_space, axes
+            lambda A, b, x0: solve_system(A, M, b, x0, controls), A, b, x0, null_space, space
         )
     M = None if M is None else constant(trace("preconditioner", M, b))
-    controls = constant(controls)
-    settings = controls.forward.resolve(b, axes)
-    solution = drive(*constant((A, M, b, x0)), settings, controls.history_steps, controls.progress)
-    x = attach(solution.x, _Residual(A, b), _Invert(M, controls.backward.resolve(b, axes)))
-    return dataclasses.replace(solution, x=x)
+    system, x0, controls = constant((System(A, M, b), x0, controls))
+    settings = controls.forward.resolve(b, space)
+    solution = drive(system, x0, settings, controls.history_steps, controls.progress)
+    invert = _Invert(M, controls.backward.resolve(b, space))
+    return dataclasses.replace(solution, x=derivative.attach(solution.x, _Residual(A, b), invert))
 
 
 class _Residual(eqx.Module):
@@ -161,4 +219,4 @@ class _Invert(eqx.Module):
     settings: Settings
 
     def __call__(self, residual: _Residual, x: Vector, v: Vector) -> Vector:
-        return derivative_solve(residual.A, self.M, v, self.settings)
+        return derivative.derivative_solve(residual.A, self.M, v, self.settings)

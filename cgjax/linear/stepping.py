@@ -4,11 +4,10 @@ from collections.abc import Hashable
 from typing import Any
 
 from cgjax.core import vectors as vec
-from cgjax.core.shards import Axes, as_axes
 from cgjax.core.staging import compiled
-from cgjax.core.vectors import LinearMap, Vector
-from cgjax.linear import recurrence
-from cgjax.linear.recurrence import State
+from cgjax.core.vectors import LinearMap, Space, Vector
+from cgjax.linear.engine import recurrence
+from cgjax.linear.engine.recurrence import State
 from cgjax.linear.solve import as_system
 from cgjax.operators.coerce import as_operator, trace, trace_system
 
@@ -35,7 +34,7 @@ def init(
         >>> print(state.x.round(4))
         [1. 1.]
     """
-    return compiled(_init, *as_system(A, preconditioner, b, x0), as_axes(axis_name))
+    return compiled(_init, *as_system(A, preconditioner, b, x0), Space.named(axis_name))
 
 
 def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
@@ -54,9 +53,9 @@ def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
     return recurrence.step(typed("A", A), M, state)
 
 
-def _init(A: LinearMap, M: LinearMap | None, b: Vector, x0: Vector | None, axes: Axes) -> State:
-    A, b = trace_system(A, b, axes=axes)
+def _init(A: LinearMap, M: LinearMap | None, b: Vector, x0: Vector | None, space: Space) -> State:
+    A, b = trace_system(A, b, space=space)
     M = None if M is None else trace("preconditioner", M, b)
     x = vec.zeros_like(b) if x0 is None else vec.cast_like(x0, b)
     r = b if x0 is None else vec.sub(b, A(x))
-    return recurrence.precondition(M, recurrence.init(x, r, axes))
+    return recurrence.init(M, x, r, space)

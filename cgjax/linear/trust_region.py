@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cgjax.core import arguments, shards
+from cgjax.core import arguments, loops
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
 from cgjax.core.staging import compiled, constant, no_derivative
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
-from cgjax.linear import recurrence
-from cgjax.linear.driver import drive
+from cgjax.linear.engine import recurrence
+from cgjax.linear.engine.driver import drive
+from cgjax.linear.engine.solution import Solution
+from cgjax.linear.engine.system import System
 from cgjax.linear.settings import Options
-from cgjax.linear.solution import Solution
 from cgjax.linear.solve import as_system
 from cgjax.operators.coerce import trace, trace_system
 
@@ -41,7 +41,7 @@ class Walk(NamedTuple):
 def walk(
     A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, rtol: Scalar, max_steps: Array
 ) -> Walk:
-    start = recurrence.precondition(M, recurrence.init(vec.zeros_like(b), b))
+    start = recurrence.init(M, vec.zeros_like(b), b)
 
     def unfinished(w: Walk) -> Flag:
         going = ~w.on_boundary & (w.state.status == Status.RUNNING)
@@ -72,7 +72,9 @@ def walk(
         )
 
     zero = jnp.zeros_like(start.rr)
-    return lax.while_loop(unfinished, advance, Walk(start, *[zero] * 5, zero > 0, start.num_steps))  # type: ignore[call-arg,arg-type]
+    return loops.while_loop(
+        unfinished, advance, Walk(start, *[zero] * 5, zero > 0, start.num_steps)
+    )  # type: ignore[call-arg,arg-type]
 
 
 class TrustRegionStep(Result):
@@ -132,14 +134,14 @@ def steihaug(
 def _steihaug(
     A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, options: Options
 ) -> TrustRegionStep:
-    A, b = trace_system(A, shards.varying_like(b, M, radius, options))
+    A, b = trace_system(A, b, others=(M, radius, options))
     M = None if M is None else constant(trace("preconditioner", M, b))
     A, b, radius = no_derivative(_NO_DERIVATIVE, (A, b, jnp.asarray(radius, vec.scalar_dtype(b))))
     settings = constant(options).resolve(b)
     w = walk(A, M, b, radius, settings.rtol, settings.max_steps)
     # Inside the region this is a plain solve, whose verdict must rest on the true residual.
     left = jnp.where(w.on_boundary, 0, settings.max_steps - w.products)
-    sol = drive(A, M, b, w.state.x, dataclasses.replace(settings, max_steps=left))
+    sol = drive(System(A, M, b), w.state.x, dataclasses.replace(settings, max_steps=left))
     status = first_status(
         (w.state.status == Status.NON_FINITE, Status.NON_FINITE),
         (w.on_boundary & (radius < jnp.inf), Status.CONVERGED),

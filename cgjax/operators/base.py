@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
 from cgjax.core import placement
-from cgjax.core.vectors import LinearMap, Scalar, Vector, conj, random_like
+from cgjax.core.arguments import as_array
+from cgjax.core.vectors import Scalar, Vector, promoted, random_like
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -16,13 +17,13 @@ def matmul(a: Array, b: Array) -> Array:
     if placement.is_split(a) and placement.is_split(b):
         # An explicit mesh has to be told which to keep split: the one with more entries.
         a, b = (a, placement.gathered(b)) if a.size >= b.size else (placement.gathered(a), b)
-    return jnp.matmul(a, b, precision="highest")
+    return jnp.matmul(*promoted(a, b), precision="highest")
 
 
-def adjoint_of(A: LinearMap, like: Vector) -> LinearMap:
-    """Aᴴ, found by JAX, for a linear function of vectors such as `like`."""
-    transposed = jax.linear_transpose(A, like)
-    return lambda y: conj(transposed(conj(y))[0])
+def on_diagonal(indices: Int[Array, " m"], diagonal: Array) -> Inexact[Array, "m n"]:
+    """These rows of a diagonal matrix."""
+    columns = jnp.arange(len(diagonal), dtype=indices.dtype)
+    return jnp.where(indices[:, None] == columns[None], diagonal[None], 0)
 
 
 class Operator(eqx.Module):
@@ -65,7 +66,7 @@ class Dense(Matrix):
         return self.entries.shape
 
     def __call__(self, v: Inexact[Array, "n ..."]) -> Inexact[Array, "m ..."]:
-        return matmul(self.entries, v)
+        return matmul(self.entries, as_array("v", v))
 
     def diagonal(self) -> Inexact[Array, " n"]:
         index = jnp.arange(min(self.shape))
@@ -81,7 +82,7 @@ class Factored(Operator):
     d: Float[Array, " n"]  # P, less any part of low rank
 
     def __call__(self, v: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
-        v = jnp.asarray(v)
+        v = as_array("v", v)
         return jax.vmap(self._inverse, 1, 1)(v) if v.ndim == 2 else self._inverse(v)
 
     def sample(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:

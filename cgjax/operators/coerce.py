@@ -1,6 +1,7 @@
 """From whatever a user passes as an operator to a function of one vector."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +12,9 @@ import scipy.sparse.linalg
 
 from cgjax.core import shards
 from cgjax.core import vectors as vec
-from cgjax.core.arguments import as_array, as_vector, check_like
-from cgjax.core.shards import Axes
+from cgjax.core.arguments import as_array, as_vector, check_like, is_array_like
 from cgjax.core.staging import Closure
-from cgjax.core.vectors import LinearMap, Vector
+from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
 from cgjax.operators.base import Dense, Matrix, Operator
 from cgjax.operators.sparse_matrix import is_sparse, sparse
 
@@ -37,7 +37,7 @@ class _Method(Operator):
 def as_operator(name: str, A: Any) -> LinearMap:
     if is_sparse(A):
         return sparse(A)
-    if eqx.is_array(A) or isinstance(A, list | tuple):
+    if is_array_like(A) or isinstance(A, list | tuple):
         entries = as_array(name, A)
         if entries.ndim != 2:
             cure = {
@@ -104,13 +104,33 @@ def example_array(name: str, like: Any, A: LinearMap) -> jax.Array:
 
 
 class Traced(Operator):
-    """An operator traced on one kind of vector, which it maps to the same kind."""
+    """An operator traced on one kind of vector, which it maps to the same kind.
+
+    As a matrix would, it also takes columns on an extra last axis, and vectors of other dtypes.
+    """
 
     closure: Closure
 
     def __call__(self, v: Vector) -> Vector:
-        v = jax.tree.map(jnp.asarray, v)
-        return vec.cast_like(self.closure(v), v)
+        v, like = as_vector("v", v), self.closure.inputs[0]
+        pairs = list(zip(jax.tree.leaves(v), jax.tree.leaves(like), strict=False))
+        if all(u.ndim > 0 and u.shape[:-1] == model.shape for u, model in pairs):
+            return jax.vmap(self, -1, -1)(v)
+        check_like("The vector", v, "those that the operator was made for", like)
+        if all(u.dtype == model.dtype for u, model in pairs):
+            return vec.cast_like(self.closure(v), v)
+
+        def apply(part: Callable) -> Vector:
+            return promote(self(jax.tree.map(part, v, like)), v)
+
+        def too_complex(u: jax.Array, model: Any) -> bool:
+            return jnp.iscomplexobj(u) and not jnp.iscomplexobj(model)
+
+        product = apply(lambda u, m: (u.real if too_complex(u, m) else u).astype(m.dtype))
+        if not any(too_complex(*pair) for pair in pairs):
+            return product
+        rest = apply(lambda u, m: (u.imag if too_complex(u, m) else 0 * u).astype(m.dtype))
+        return jax.tree.map(lambda p, q: p + 1j * q if jnp.iscomplexobj(p) else p, product, rest)
 
 
 def trace(name: str, A: LinearMap, like: Vector, like_name: str = "b") -> Traced:
@@ -128,30 +148,46 @@ def trace(name: str, A: LinearMap, like: Vector, like_name: str = "b") -> Traced
 
 
 def trace_system(
-    A: LinearMap, b: Vector, b_name: str = "b", axes: Axes = ()
+    A: LinearMap, b: Vector, b_name: str = "b", space: Space = WHOLE, others: Any = ()
 ) -> tuple[Traced, Vector]:
-    """`A` traced, and `b` promoted to the dtypes, and the variety over shards, that `A` returns."""
+    """`A` traced, and `b` in the type of the answer, which depends on the `others` too."""
+    b = shards.like_answer(b, None, others, space.axes)
     traced = trace("A", A, b, b_name)
-    output = traced.closure.output
-    independent = shards.varying_axes((b, output)).difference(axes)
-    promoted = jax.tree.map(
-        lambda u, v: shards.varying(u, independent | shards.varying_axes(v)),
-        promote(b, output),
-        output,
+    promoted = shards.like_answer(
+        promote(b, traced.closure.output), traced.closure.output, (), space.axes
     )
-    if _types(b) != _types(promoted):
+    if shards.types(b) != shards.types(promoted):
         traced = trace("A", A, promoted, b_name)
     cure = "For one system across shards, pass that axis to `solve` as `axis_name=`."
-    shards.check_local("A", traced.closure.jaxpr, independent, cure)
+    shards.check_local("A", traced.closure.jaxpr, promoted, space.axes, cure)
     return traced, promoted
 
 
-def _types(v: Vector) -> list[tuple]:
-    return [(leaf.dtype, shards.varying_axes(leaf)) for leaf in jax.tree.leaves(v)]
+def trace_rectangular(
+    A: LinearMap, b: Vector, x: Vector, keep_real: bool, others: Any
+) -> tuple[Closure, Vector, Vector]:
+    """`A` traced on `x`, with `b` and `x` in the types of the problem."""
+    try:
+        output = Closure(A, x).output
+    except Exception as error:
+        error.add_note(
+            "This came from applying `A` to a vector like `x0`, or like `b` without one."
+        )
+        raise
+    check_like("The output of `A`", output, "`b`", b)
+    b = promote(b, output)
+    dtype = vec.common_dtype(*jax.tree.leaves(b))
+    dtype = jnp.finfo(dtype).dtype if keep_real else dtype
+    x = jax.tree.map(lambda u: u.astype(vec.common_dtype(u, dtype)), x)
+    # Otherwise the transpose of A would add up the problems of all shards.
+    b, x = shards.like_answer((b, x), None, (output, others))
+    closure = Closure(A, x)
+    shards.check_local("A", closure.jaxpr, x)
+    return closure, b, x
 
 
 def promote(v: Vector, other: Vector) -> Vector:
-    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(x, y.dtype)), v, other)
+    return jax.tree.map(lambda x, y: jnp.asarray(x, vec.common_dtype(x, y.dtype)), v, other)
 
 
 def check_square(name: str, A: Any) -> None:

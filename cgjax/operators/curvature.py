@@ -9,9 +9,9 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.staging import Closure
+from cgjax.core.linearity import adjoint_of, linearize
+from cgjax.core.staging import Closure, fitting
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.operators.base import adjoint_of
 from cgjax.operators.coerce import Traced
 
 
@@ -70,7 +70,7 @@ def gauss_newton(
     x, rest = parameters.split("x", x)
 
     def on(*rows: Any) -> LinearMap:
-        outputs, J = jax.linearize(
+        outputs, J = linearize(
             lambda x: fun(eqx.combine(x, rest), *rows, *parameters.as_args(args)), x
         )
         JH = adjoint_of(J, x)
@@ -86,6 +86,7 @@ def _summed(
     on: Callable[..., LinearMap], x: Vector, damping: Any, data: Any, chunk_size: Any
 ) -> Traced:
     shift = arguments.optional_damping(damping)
+    data = jax.tree.map(_rows, data)
     if chunk_size is None:
         product = on() if data is None else on(data)
     else:
@@ -93,6 +94,13 @@ def _summed(
     return Traced(
         Closure(product if shift is None else lambda v: vec.axpy(shift, v, product(v)), x)
     )
+
+
+def _rows(leaf: Any) -> Any:
+    """Host data as JAX can take it. Integers, which may be labels, stay so if they fit."""
+    if isinstance(leaf, jax.Array) or not arguments.is_array_like(leaf):
+        return leaf
+    return fitting(arguments.on_host(leaf))
 
 
 def _in_chunks(on: Callable[..., LinearMap], data: Any, size: int) -> LinearMap:

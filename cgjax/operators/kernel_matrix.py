@@ -14,8 +14,19 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from cgjax.core import arguments, placement, shards
 from cgjax.core.staging import Closure, compiled, is_plain_function
-from cgjax.operators.base import Matrix, matmul
-from cgjax.operators.points import Points, as_noise, as_points, pairwise, pointwise
+from cgjax.core.vectors import promoted
+from cgjax.operators import offsets
+from cgjax.operators.base import Matrix, matmul, on_diagonal
+from cgjax.operators.points import (
+    Inputs,
+    Points,
+    as_noise,
+    as_points,
+    check_kernel,
+    in_days,
+    pairwise,
+    pointwise,
+)
 
 MEMORY_BUDGET = 2**31
 _BLOCK = 512  # A square block of this side, and its temporaries, stay in a CPU's cache.
@@ -38,16 +49,16 @@ class KernelMatrix(Matrix):
 
     def rows(self, indices: Int[Array, " m"]) -> Float[Array, "m n"]:
         block = pairwise(self.k, self.X[indices], self.X)
-        return block + jnp.where(indices[:, None] == jnp.arange(len(self.X)), self.noise, 0)
+        return block + on_diagonal(indices, self.noise)
 
     def __call__(self, v: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
-        v = jnp.asarray(v)
+        v = arguments.as_array("v", v)
         if v.ndim == 2:
             return jax.vmap(self, 1, 1)(v)
-        n, v = len(self.X), placement.gathered(v)
-        pieces = _blocks(v.astype(jnp.result_type(v, self.X)), "constant")
+        n, (v, noise) = len(self.X), promoted(placement.gathered(v), self.noise)
+        pieces = _blocks(v, "constant")
         if self.stored is not None:
-            return matmul(self.stored, pieces.reshape(-1))[:n] + self.noise * v
+            return matmul(self.stored, pieces.reshape(-1))[:n] + noise * v
 
         def shares(i: Array, j: Array, compute: Callable[[], Array]) -> tuple[Array, Array]:
             block = compute()
@@ -59,7 +70,7 @@ class KernelMatrix(Matrix):
         def add(total: Array, pair: tuple[Array, Array], i: Array, j: Array) -> Array:
             return total.at[i].add(pair[0]).at[j].add(pair[1])
 
-        return self._sweep(shares, add, jnp.zeros_like(pieces)).reshape(-1)[:n] + self.noise * v
+        return self._sweep(shares, add, jnp.zeros_like(pieces)).reshape(-1)[:n] + noise * v
 
     def _sweep(self, use: Callable, gather: Callable, total: Array) -> Array:
         X = _blocks(self.X, "edge")
@@ -98,7 +109,7 @@ class SplitKernelMatrix(KernelMatrix):
 
     def __call__(self, v: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
         # A sharding without devices means something only in compiled code.
-        return compiled(_times, self, jnp.asarray(v))
+        return compiled(_times, self, arguments.as_array("v", v))
 
     def _own_rows(self) -> Points:
         padding = -len(self.X) % placement.num_shards(self.sharding)
@@ -124,8 +135,8 @@ class SplitKernelMatrix(KernelMatrix):
 
 
 def _times(K: SplitKernelMatrix, v: Array) -> Array:
-    whole = placement.gathered(v)
-    pieces = _blocks(whole.astype(jnp.result_type(v, K.X)), "constant")
+    whole, noise = promoted(placement.gathered(v), K.noise)
+    pieces = _blocks(whole, "constant")
     if K.stored is not None:
         total = matmul(K.stored, pieces.reshape(-1, *v.shape[1:]))
     else:
@@ -135,7 +146,7 @@ def _times(K: SplitKernelMatrix, v: Array) -> Array:
         start = placement.constrained(zero, K.sharding)
         blocks = (_blocks(K.X, "edge"), pieces)
         total = lax.scan(lambda total, pair: (total + share(*pair), None), start, blocks)[0]
-    product = placement.gathered(total)[: len(v)] + (K.noise * whole.T).T
+    product = placement.gathered(total)[: len(v)] + noise.reshape(-1, *[1] * (v.ndim - 1)) * whole
     return placement.placed_like(product, v)
 
 
@@ -152,12 +163,9 @@ def _layout(n: int) -> tuple[int, int]:
     return count, -(-n // count)
 
 
-def kernel_matrix(k: Callable, X: Points, noise: Array) -> KernelMatrix:
+def kernel_matrix(k: Callable, X: Inputs, noise: Array) -> KernelMatrix:
     """The operator, not stored, from checked arguments."""
-    if isinstance(k, type):
-        raise TypeError(f"`kernel` is a class. Pass an instance: `{k.__name__}()`.")
-    if not callable(k):
-        raise TypeError(f"`kernel` must be a function k(x, z), but is a {type(k).__name__}.")
+    k, X = offsets.kernel_on(k, X), offsets.joined(X)
     sharding = placement.row_sharding(X)
     X, noise = placement.gathered((X, noise))
     X = shards.varying_like(X, k, noise)
@@ -188,8 +196,12 @@ def kernel(
         >>> print(K @ [1.0, 0.0])
         [1.5 2. ]
     """
-    points = as_points("X", X)
-    lazy = kernel_matrix(k, points, as_noise(noise_variance, len(points)))
+    check_kernel(k)
+    points = as_points("X", X := in_days(X))
+    inputs = offsets.keep_offset(X, points)
+    lazy = kernel_matrix(
+        k, offsets.checked("X", k, inputs, inputs), as_noise(noise_variance, len(points))
+    )
     stored = compiled(_entries, lazy, arguments.static_count("memory_budget", memory_budget))
     return dataclasses.replace(lazy, stored=stored)
 

@@ -1,7 +1,7 @@
 """A kernel's inputs, checked, and its values at them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,35 @@ from jaxtyping import Array, Float
 from cgjax.core import arguments
 
 Points = Float[Array, "n d"]
+F = TypeVar("F", bound=Callable)
 
 
-def pairwise(k: Callable, X: Points, Z: Float[Array, "m d"]) -> Float[Array, "n m"]:
+class Split(NamedTuple):
+    """Points whose offset is too large for their dtype: each is `rounded` + `remainder`."""
+
+    rounded: Points
+    remainder: Points
+
+
+Inputs: TypeAlias = Points | Split
+
+
+def rounded(X: Inputs) -> Points:
+    return X.rounded if isinstance(X, Split) else X
+
+
+def takes_split(method: F) -> F:
+    """Marks a `pairwise` that takes `Split` points too. One that overrides it does not."""
+    method.takes_split = True  # type: ignore[attr-defined]
+    return method
+
+
+def pairwise(k: Callable, X: Inputs, Z: Inputs) -> Float[Array, "n m"]:
     """k at every pair of rows. A kernel with a `pairwise` method is asked for all at once."""
+    if not hasattr(getattr(type(k), "pairwise", None), "takes_split"):
+        X, Z = rounded(X), rounded(Z)
     if hasattr(k, "pairwise"):
-        return k.pairwise(X, Z).astype(X.dtype)
+        return k.pairwise(X, Z).astype(rounded(X).dtype)
     return jax.vmap(lambda x: jax.vmap(lambda z: _entry(k, x, z))(Z))(X)
 
 
@@ -34,31 +57,47 @@ def _entry(k: Callable, x: Array, z: Array) -> Array:
     return value.reshape(()).astype(x.dtype)
 
 
+def check_kernel(k: Any) -> None:
+    if isinstance(k, type):
+        raise TypeError(f"`kernel` is a class. Pass an instance: `{k.__name__}()`.")
+    if not callable(k):
+        raise TypeError(f"`kernel` must be a function k(x, z), but is a {type(k).__name__}.")
+
+
+def in_days(X: Any) -> Any:
+    """`X` with any dates as days since 1970 began in UTC, and any durations as days."""
+    if hasattr(X, "columns") and hasattr(X, "iloc"):  # A data frame has a dtype for each column.
+        return np.column_stack([in_days(X.iloc[:, k]) for k in range(X.shape[1])])
+    if hasattr(getattr(X, "dtype", None), "tz"):
+        X = np.asarray(X, "datetime64[us]")
+    if arguments.holds_jax(X):
+        return X
+    try:
+        values = np.asarray(X)
+    except ValueError:  # Ragged, which `as_array` explains.
+        return X
+    if values.dtype == object and values.size and hasattr(values.flat[0], "toordinal"):
+        values = values.astype("datetime64[us]")
+    if values.dtype.kind == "M":
+        values = values - np.datetime64("1970-01-01")
+    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else X
+
+
 def as_points(name: str, X: Any) -> Points:
     """`X` with one point a row, checked."""
     points = arguments.as_array(name, X)
     if points.ndim not in (1, 2) or points.size == 0:
         raise ValueError(f"`{name}` must have shape (n, d) or (n,), but has {points.shape}.")
     arguments.check_finite(name, points)
-    if isinstance(X, np.ndarray | list) and points.dtype.itemsize < 8:
-        exact = np.asarray(X, np.float64)
-        lost = np.abs(exact - exact.astype(points.dtype)).max(axis=0)
-        if np.any(
-            (lost > 1e-5 * exact.std(axis=0)) & (np.ptp(exact, axis=0) > 0) & (len(exact) > 9)
-        ):
-            raise ValueError(
-                f"`{name}` has a large offset, so {points.dtype} would move its points by up to "
-                f"{np.max(lost):.3g}. Subtract the offset first, or enable float64."
-            )
     return points.reshape(len(points), -1)
 
 
 def as_noise(noise_variance: Any, n: int) -> Float[Array, "..."]:
     noise = arguments.as_array("noise_variance", noise_variance)
-    if noise.shape not in ((), (n,)):
+    if noise.shape not in ((), (n,), (n, 1)):
         raise ValueError(
             f"`noise_variance` must be one number or one for each of the {n} points, but has "
             f"shape {noise.shape}."
         )
     arguments.check_finite("noise_variance", noise, least=0)
-    return noise
+    return noise.reshape(noise.shape[:1])

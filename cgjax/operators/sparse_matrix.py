@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Inexact, Int
 from cgjax.core.arguments import as_array
 from cgjax.core.placement import gathered
 from cgjax.core.staging import is_traced
+from cgjax.core.vectors import promoted
 from cgjax.operators import layouts
 from cgjax.operators.base import Matrix
 
@@ -43,9 +44,10 @@ class Sparse(Matrix):
             raise ValueError(f"`v` must have shape ({width},) or ({width}, k), not {v.shape}.")
         if v.ndim == 2:
             return jax.vmap(self, 1, 1)(v)
+        values, v = promoted(self.packed, v)
         if self.pattern.layout is not None:
-            return self.pattern.layout.multiply(self.packed, v, height)
-        rows, columns, values = self.triplets()
+            return self.pattern.layout.multiply(values, v, height)
+        rows, columns, _ = self.triplets()
         return jax.ops.segment_sum(
             values * v.at[columns].get(mode="fill", fill_value=0), rows, height
         )
@@ -59,7 +61,16 @@ class Sparse(Matrix):
         They are in the order of the first matrix's `.data` (for a SciPy format other than COO,
         CSR or CSC, of its `.tocoo().data`), duplicates and explicit zeros included.
         """
-        return _fill(self.pattern, gathered(as_array("values", values)))
+        values = gathered(as_array("values", values))
+        return _fill(self.pattern if is_traced(values) else _own(self.pattern), values)
+
+
+def _own(pattern: Pattern) -> Pattern:
+    """A copy, as the operator that holds it may be donated to `jit`."""
+    if is_traced(pattern):
+        return pattern
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda u: jax.device_put(np.array(u)), pattern)
 
 
 def _fill(pattern: Pattern, values: Array) -> Sparse:
@@ -111,7 +122,7 @@ def sparse(matrix: Any) -> Sparse:
                 None, jnp.arange(len(rows)), jnp.asarray(rows), jnp.asarray(columns), shape
             )
         else:
-            pattern = _recall(rows, columns, shape)
+            pattern = _own(_recall(rows, columns, shape))
     values = as_array("matrix", matrix.data)
     return _fill(pattern, values)
 

@@ -14,8 +14,9 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax.core import arguments, shards
-from cgjax.core.staging import Closure, compiled, constant
-from cgjax.operators.base import Matrix, matmul
+from cgjax.core import vectors as vec
+from cgjax.core.staging import Closure, compiled, constant, first_order_only
+from cgjax.operators.base import Matrix, matmul, on_diagonal
 from cgjax.operators.coerce import as_matrix
 from cgjax.preconditioners.low_rank import LowRank, default_rank, known_noise
 
@@ -49,7 +50,7 @@ def factorise(A: Matrix, noise: Array | None, rank: int, key: PRNGKeyArray) -> L
     noise = jnp.zeros_like(diagonal) if noise is None else noise.astype(diagonal.dtype)
 
     def rows(indices: Array) -> Array:
-        return A.rows(indices) - jnp.where(indices[:, None] == jnp.arange(len(noise)), noise, 0)
+        return vec.axpy(-1, on_diagonal(indices, noise), A.rows(indices))
 
     diagonal, indices = shards.varying_like(
         (diagonal, jnp.zeros(min(_BLOCK, rank), jnp.int32)), A, noise, key
@@ -76,16 +77,16 @@ def _select(
     def add_block(carry: tuple) -> tuple:
         factor, pivots, count, residual, rounds = carry
         # An exponential race draws without replacement, in proportion to the residual.
-        times = jax.random.exponential(jax.random.fold_in(key, rounds), (n,), jnp.float32)
+        times = jax.random.exponential(jax.random.fold_in(key, rounds), (n,), jnp.float32).astype(residual.dtype)
         drawn = lax.top_k(jnp.where(residual > negligible, residual / times, 0), block)[1]
         schur = rows(drawn) - matmul(factor[:, drawn].conj().T, factor)
         least = jnp.maximum(1e-3 * residual[drawn], negligible[drawn])
         lower, kept = _cholesky_skipping(schur[:, drawn], least)
-        kept &= count + jnp.cumsum(kept) <= rank
+        kept &= count + jnp.cumsum(kept, dtype=jnp.int32) <= rank
         inverse = solve_triangular(lower, jnp.eye(block, dtype=lower.dtype), lower=True)
         order = jnp.argsort(~kept)
         new = matmul(jnp.where(kept[:, None], inverse, 0)[order], schur)
-        slots = count + jnp.arange(block)
+        slots = count + jnp.arange(block, dtype=jnp.int32)
         factor = factor.at[slots].set(new, mode="drop")
         pivots = pivots.at[slots].set(drawn[order], mode="drop")
         residual -= jnp.sum(jnp.abs(new) ** 2, axis=0)
@@ -103,8 +104,8 @@ def _cholesky_skipping(H: Array, least: Array) -> tuple[Array, Array]:
 
     def eliminate(H: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         kept = H[j, j].real > least[j]
-        column = jnp.where(kept & (index >= j), H[:, j] / jnp.sqrt(H[j, j].real), 0)
-        return H - jnp.outer(column, column.conj()), (jnp.where(kept, column, index == j), kept)
+        column = jnp.where(kept & (index >= j), H[:, j] / jnp.sqrt(H[j, j].real).astype(H.dtype), 0)
+        return H - jnp.outer(column, column.conj()), (jnp.where(kept, column, (index == j).astype(H.dtype)), kept)
 
     columns, kept = lax.scan(eliminate, H, index)[1]
     return columns.T, kept
@@ -119,10 +120,11 @@ def _with_derivative(factor: Array, rows: Closure, pivots: Array, count: Array) 
 @_with_derivative.def_jvp
 def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     factor, rows, pivots, count = primals
+    factor, rows = first_order_only((factor, rows))
     change = eqx.filter_jvp(lambda f: f(pivots), (rows,), (tangents[1],))[1]
     if change is None:
         return factor, jnp.zeros_like(factor)
-    used = jnp.arange(len(pivots)) < count
+    used = jnp.arange(len(pivots), dtype=jnp.int32) < count
     identity = jnp.eye(len(pivots), dtype=factor.dtype)
     lower = jnp.where(used[:, None], factor[:, pivots].conj().T, identity)
     inverse = jnp.where(used[:, None], solve_triangular(lower, identity, lower=True), 0)

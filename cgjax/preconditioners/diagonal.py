@@ -24,13 +24,13 @@ class Jacobi(Factored):
         return super().__call__(v) if getattr(self.d, "ndim", None) == 1 else self._inverse(v)
 
     def _inverse(self, v: Vector) -> Vector:
-        return jax.tree.map(jnp.divide, v, self.d)
+        return jax.tree.map(lambda u, d: jnp.divide(*vec.promoted(u, d)), v, self.d)
 
     def _forward(self, v: Vector) -> Vector:
-        return jax.tree.map(jnp.multiply, v, self.d)
+        return jax.tree.map(lambda u, d: jnp.multiply(*vec.promoted(u, d)), v, self.d)
 
     def _whiten(self, v: Vector, adjoint: bool) -> Vector:
-        return jax.tree.map(lambda u, d: u / jnp.sqrt(d), v, self.d)
+        return jax.tree.map(lambda u, d: jnp.divide(*vec.promoted(u, jnp.sqrt(d))), v, self.d)
 
     def logdet(self) -> Scalar:
         return sum(jnp.log(d).sum() for d in jax.tree.leaves(self.d))  # type: ignore[return-value]
@@ -54,7 +54,9 @@ def jacobi(
         >>> print(cgjax.solve(A, [1, 1], preconditioner=M).num_steps)
         1
     """
-    if isinstance(A, list | np.ndarray | jax.Array) and arguments.as_array("A", A).ndim == 1:
+    if (isinstance(A, list | tuple) or arguments.is_array_like(A)) and arguments.as_array(
+        "A", A
+    ).ndim == 1:
         diagonal = arguments.as_array("A", A).real
     elif isinstance(A := as_operator("A", A), Matrix):
         diagonal = as_matrix("A", A, "").diagonal().real
@@ -70,7 +72,7 @@ def jacobi(
 
 def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray, count: int) -> Vector:
     """With random signs z, the mean of z·Az is the diagonal (Bekas, Kokiopoulou and Saad, 2007)."""
-    A, like = constant(trace_system(A, like, "like"))
+    A, like = trace_system(A, constant(like), "like")
 
     def add(carry: tuple[Vector, Vector], key: PRNGKeyArray) -> tuple[tuple[Vector, Vector], None]:
         z = vec.random_signs(key, like)
@@ -89,14 +91,14 @@ class BlockJacobi(Operator):
     inverses: Inexact[Array, "blocks size size"]
 
     def __call__(self, v: Inexact[Array, "n ..."]) -> Inexact[Array, "n ..."]:
-        v = gathered(jnp.asarray(v))
+        v, inverses = vec.promoted(gathered(arguments.as_array("v", v)), self.inverses)
         if v.ndim == 2:
             return jax.vmap(self, 1, 1)(v)
-        count, size, _ = self.inverses.shape
+        count, size, _ = inverses.shape
         pieces = jnp.pad(v, (0, count * size - len(v))).reshape(count, size)
         if size > 16:
-            return jnp.sum(self.inverses * pieces[:, :, None], axis=1).reshape(-1)[: len(v)]
-        terms = [self.inverses[:, k] * pieces[:, k, None] for k in range(size)]
+            return jnp.sum(inverses * pieces[:, :, None], axis=1).reshape(-1)[: len(v)]
+        terms = [inverses[:, k] * pieces[:, k, None] for k in range(size)]
         return sum(terms[1:], terms[0]).reshape(-1)[: len(v)]
 
 
@@ -107,9 +109,11 @@ def block_jacobi(A: Any, block_size: int = 6) -> BlockJacobi:
     """
     A = as_matrix("A", A, "For a function use `chebyshev`, `nystrom` or `jacobi`.")
     size = min(arguments.static_count("block_size", block_size, least=1), A.shape[0])
-    diagonal, inverses = compiled(_invert_blocks, constant(A), size)
+    diagonal, inverses = compiled(_invert_blocks, A, size)
     check_diagonal(diagonal)
-    if not is_traced(inverses) and len(bad := np.argwhere(~np.isfinite(inverses))):
+    if not is_traced(values := constant(inverses)) and len(
+        bad := np.argwhere(~np.isfinite(values))
+    ):
         raise ValueError(
             f"`A` is not positive definite: its diagonal block from row {bad[0, 0] * size} "
             "(counting from 0) has no Cholesky factor."
@@ -122,7 +126,7 @@ def _invert_blocks(A: Matrix, size: int) -> tuple[Array, Array]:
     count = -(-n // size)
     block = jnp.where((rows // size == columns // size) & (rows < n), rows // size, count)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=values.dtype), (count, size, size))
-    padding = identity * (jnp.arange(count * size) >= n).reshape(count, size, 1)
+    padding = jnp.where((jnp.arange(count * size) >= n).reshape(count, size, 1), identity, 0)
     blocks = padding.at[block, rows % size, columns % size].add(values, mode="drop")
     inverses = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(blocks), True), identity)
     # Stored by column, and Hermitian to the last bit.

@@ -1,6 +1,6 @@
 """Reading a matrix's entries, for the preconditioners that are built from them."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -8,8 +8,10 @@ import scipy.sparse
 from jaxtyping import Array
 
 from cgjax.core.arguments import as_array
-from cgjax.core.staging import constant, is_traced
+from cgjax.core.staging import constant, is_traced, no_derivative
 from cgjax.operators.coerce import as_matrix, check_square
+
+T = TypeVar("T")
 
 
 def check_diagonal(diagonal: Array | np.ndarray) -> None:
@@ -28,7 +30,7 @@ def on_host(A: Any, builder: str) -> tuple[scipy.sparse.csr_array, np.dtype]:
     """`A` in double precision with a positive diagonal, and the dtype that JAX gives it."""
     if scipy.sparse.issparse(A):
         check_square("A", A)
-        matrix = scipy.sparse.csr_array(A)
+        matrix = scipy.sparse.csr_array(A.astype(np.promote_types(A.dtype, np.float64)))
         dtype = as_array("A", np.zeros(0, A.dtype)).dtype
     else:
         A = as_matrix("A", A, "For a function use `chebyshev`, `nystrom` or `jacobi`.")
@@ -49,3 +51,12 @@ def on_host(A: Any, builder: str) -> tuple[scipy.sparse.csr_array, np.dtype]:
         raise ValueError("`A` has an entry that is NaN or infinite.")
     check_diagonal(matrix.diagonal())
     return matrix, dtype
+
+
+def without_derivative(preconditioner: T) -> T:
+    """For one whose set-up has none. A solve needs none, but its product alone must refuse."""
+    return no_derivative(
+        "The product of this preconditioner has no derivative in the operator that it was built "
+        "from. Build it from `jax.lax.stop_gradient` of that, or pass it to `solve`.",
+        preconditioner,
+    )

@@ -11,10 +11,11 @@ import scipy.sparse
 from jaxtyping import Array
 
 from cgjax.core import arguments
+from cgjax.core.staging import depending_on
 from cgjax.operators import layouts
 from cgjax.operators.base import Operator
 from cgjax.operators.sparse_matrix import Sparse, from_host
-from cgjax.preconditioners.entries import on_host
+from cgjax.preconditioners.entries import on_host, without_derivative
 
 _ROUNDS = 8
 _NEGLIGIBLE = 0.08  # Such an entry of G, with A scaled, costs more time than it saves.
@@ -25,7 +26,8 @@ class FSAI(Operator):
     GH: Sparse
 
     def __call__(self, v: Array) -> Array:
-        return self.GH(self.G(v))
+        G, GH = without_derivative((self.G, self.GH))
+        return GH(G(v))
 
 
 def fsai(A: Any, width: int = 16) -> FSAI:
@@ -50,7 +52,7 @@ def fsai(A: Any, width: int = 16) -> FSAI:
         sizes = np.abs(G[rows, np.maximum(chosen, 0).ravel()]).reshape(chosen.shape)
         G = _best_factor(matrix, np.where(sizes > _NEGLIGIBLE, chosen, -1))
     G = G @ scaling
-    return FSAI(from_host(G, dtype), from_host(G.conj().T, dtype))
+    return depending_on(FSAI(from_host(G, dtype), from_host(G.conj().T, dtype)), A)
 
 
 def _most_useful(GA: scipy.sparse.csr_array, count: int) -> np.ndarray:

@@ -4,14 +4,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
 from cgjax.core import vectors as vec
-from cgjax.core.staging import constant, first_order_only
+from cgjax.core.linearity import linear_solve
+from cgjax.core.staging import constant, first_order_only, no_derivative
 from cgjax.core.vectors import Scalar
 from cgjax.operators.base import Factored, matmul
 from cgjax.operators.kernel_matrix import KernelMatrix
 from cgjax.operators.points import as_noise
+
+_NO_DERIVATIVE = (
+    "A low-rank preconditioner's `sample` has no derivatives. Build the preconditioner from "
+    "`jax.lax.stop_gradient` of the operator, or draw with a Cholesky factor."
+)
 
 
 class LowRank(Factored):
@@ -26,32 +32,49 @@ class LowRank(Factored):
 
     def __init__(self, factor: Array, d: Array) -> None:
         # Keep the condition number of P where the dtype can invert it.
-        energy = jnp.sum(jnp.abs(constant(factor)) ** 2)
+        energy = vec.dot(factor, factor)
         d = jnp.maximum(
             d, jnp.maximum(16 * jnp.finfo(d.dtype).eps * energy, jnp.finfo(d.dtype).tiny)
         )
         self.factor, self.d = factor, d
         L, d = constant((factor, d))
-        s, self.V = jnp.linalg.eigh(matmul(L / d, L.conj().T))
+        s, self.V = jnp.linalg.eigh(matmul(L / d[None].astype(L.dtype), L.conj().T))
         self.s = jnp.maximum(s, 0)
+
+    @property
+    def _root(self) -> Array:
+        return jnp.sqrt(constant(self.d))
+
+    def _alike(self, *arrays: Array) -> list[Array]:
+        return [u.astype(vec.common_dtype(self.factor, *arrays)) for u in arrays]
 
     def _power(self, v: Array, weights: Array) -> Array:
         """(I + GᴴV·diag(weights)·VᴴG) v."""
-        L, root = constant(self.factor), jnp.sqrt(constant(self.d))
+        L, (v, root, weights) = constant(self.factor), self._alike(v, self._root, weights)
         small = matmul(self.V, weights * matmul(matmul(L, v / root).conj(), self.V).conj())
         return v + matmul(small.conj(), L).conj() / root
 
     def _inverse(self, v: Array) -> Array:
-        root = jnp.sqrt(constant(self.d))
-        return self._power(v / root, -1 / (1 + self.s)) / root
+        v, root = self._alike(v, self._root)
+
+        def solver(_: Any, u: Array) -> Array:
+            return self._power(u.conj() / root, -1 / (1 + self.s)) / root
+
+        # A solve with P, so that derivatives reach the factor and never its eigenvectors.
+        return linear_solve(lambda u: self._forward(u).conj(), v.conj(), solver, solver, True)
+
+    def sample(self, key: PRNGKeyArray) -> Inexact[Array, " n"]:
+        """A draw from N(0, P). It has no derivatives."""
+        return Factored.sample(no_derivative(_NO_DERIVATIVE, self), key)
 
     def _whiten(self, v: Array, adjoint: bool) -> Array:
-        root, grown = jnp.sqrt(constant(self.d)), jnp.sqrt(1 + self.s)
+        (v, root), grown = self._alike(v, self._root), jnp.sqrt(1 + self.s)
         weights = -1 / (grown * (1 + grown))
         return self._power(v, weights) / root if adjoint else self._power(v / root, weights)
 
     def _forward(self, v: Array) -> Array:
-        return matmul(matmul(self.factor, v).conj(), self.factor).conj() + self.d * v
+        v, d = self._alike(v, self.d)
+        return matmul(matmul(self.factor, v).conj(), self.factor).conj() + d * v
 
     def logdet(self) -> Scalar:
         return _logdet(self.factor, self.d, self.s, self.V)
@@ -67,8 +90,9 @@ def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
     """tr(P⁻¹dP) in closed form, so that no eigendecomposition is differentiated."""
     (L, d, s, V), (dL, dd, _, _) = primals, tangents
     L, d = first_order_only((L, d))
-    solved = matmul(matmul(V / (1 + s), V.conj().T), L) / d  # L·P⁻¹
-    diagonal = (1 - jnp.sum((L.conj() * solved).real, axis=0)) / d  # of P⁻¹
+    # L·P⁻¹, and the diagonal of P⁻¹.
+    solved = vec.scale(1 / d[None], matmul(matmul(vec.scale(1 / (1 + s[None]), V), V.conj().T), L))
+    diagonal = (1 - jnp.sum((L.conj() * solved).real, axis=0)) / d
     return _logdet(*primals), 2 * vec.dot(solved, dL) + vec.dot(diagonal, dd)
 
 

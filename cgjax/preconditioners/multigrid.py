@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -11,11 +10,12 @@ from jaxtyping import Array, ArrayLike
 
 from cgjax.core import arguments
 from cgjax.core.placement import gathered
+from cgjax.core.staging import depending_on
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import Dense, Operator
 from cgjax.operators.sparse_matrix import Sparse, from_host
 from cgjax.preconditioners.diagonal import Jacobi
-from cgjax.preconditioners.entries import on_host
+from cgjax.preconditioners.entries import on_host, without_derivative
 from cgjax.preconditioners.polynomial import Chebyshev
 
 _COARSEST = 300  # Inverting so few unknowns outright is quicker than further levels.
@@ -32,7 +32,7 @@ class Multigrid(Operator):
     coarsest: LinearMap
 
     def __call__(self, v: Array) -> Array:
-        return self._cycle(0, gathered(jnp.asarray(v)))
+        return without_derivative(self)._cycle(0, gathered(arguments.as_array("v", v)))
 
     def _cycle(self, depth: int, b: Array) -> Array:
         if depth == len(self.levels):
@@ -86,7 +86,8 @@ def amg(A: Any, near_null_space: ArrayLike | None = None) -> Multigrid:
         for level in fine
     )
     small = last.A.shape[0] <= 8 * _COARSEST
-    return Multigrid(levels, _pseudo_inverse(last.A, dtype) if small else _smoother(last.A, dtype))
+    coarsest = _pseudo_inverse(last.A, dtype) if small else _smoother(last.A, dtype)
+    return depending_on(Multigrid(levels, coarsest), A)
 
 
 def _smoother(A: Any, dtype: np.dtype) -> Chebyshev:

@@ -12,12 +12,13 @@ from jaxtyping import Float, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.staging import compiled, constant, is_plain_function
+from cgjax.core.staging import compiled, constant, depending_on, is_plain_function
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
 from cgjax.operators.coerce import as_operator, example_vector, trace, trace_system
 from cgjax.preconditioners.diagonal import jacobi
+from cgjax.preconditioners.entries import without_derivative
 
 
 class Chebyshev(Operator):
@@ -29,7 +30,7 @@ class Chebyshev(Operator):
     degree: int = eqx.field(static=True)
 
     def __call__(self, v: Vector) -> Vector:
-        low, high = self.bounds
+        v, (low, high) = arguments.as_vector("v", v), without_derivative(self.bounds)
         centre, spread = (high + low) / 2, (high - low) / (high + low)
 
         def relax(r: Vector) -> Vector:
@@ -79,9 +80,9 @@ def chebyshev(
         A, like = trace_system(A, like, "like")
     if M is not None and is_plain_function(M):
         M = trace("preconditioner", M, like, "like")
-    A, M = constant((A, M))
     key = jax.random.key(0) if key is None else arguments.as_key(key)
-    return Chebyshev(A, M, compiled(_bounds, A, M, constant(like), key), degree + degree % 2)
+    bounds = compiled(_bounds, *constant((A, M, like)), key)
+    return Chebyshev(A, M, depending_on(bounds, (A, M)), degree + degree % 2)
 
 
 def _bounds(A: LinearMap, M: LinearMap | None, like: Vector, key: PRNGKeyArray) -> jax.Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.staging import compiled, constant
+from cgjax.core.staging import compiled, constant, first_order_only
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import matmul
 from cgjax.operators.coerce import as_operator, example_array, trace_system
@@ -54,13 +54,26 @@ def _sketch(
     tests = jnp.linalg.qr(jax.random.normal(key, (n, rank), like.dtype))[0].T
     images = jax.vmap(A)(tests)
     # The shift keeps the small matrix definite when the rank is above the operator's own.
-    shift = 8 * jnp.finfo(real).eps * n**0.5 * jnp.linalg.norm(constant(images))
-    images += (shift - (0 if noise is None else noise.astype(real))) * tests
+    shift = 8 * jnp.finfo(real).eps * n**0.5 * jnp.linalg.norm(images)
+    images = vec.axpy(shift - (0 if noise is None else noise[None].astype(real)), tests, images)
     lower = jnp.linalg.cholesky(matmul(tests.conj(), images.T))
     factor = solve_triangular(lower, images.conj(), lower=True)
     # What the sketch has missed lies at about the level of the least that it has caught.
     weakest = jnp.linalg.eigh(matmul(constant(factor), constant(factor).conj().T))[1][:, 0]
-    row = matmul(weakest.conj(), factor)
-    least = vec.dot(row, row)  # An eigenvalue, in a form that has its derivative.
+    least = _eigenvalue(factor, weakest)
     level = jnp.full(n, least * (1 if rank < n else 1e-6))
     return LowRank(factor, level if noise is None else level + noise.astype(real))
+
+
+@jax.custom_jvp
+def _eigenvalue(L: Array, vector: Array) -> Array:
+    """That of LLᴴ for this eigenvector, whose own change matters only to the second derivative."""
+    row = matmul(vector.conj(), L)
+    return vec.dot(row, row)
+
+
+@_eigenvalue.defjvp
+def _eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    L, vector = first_order_only(primals)
+    row, change = (matmul(vector.conj(), u) for u in (L, tangents[0]))
+    return vec.dot(row, row), 2 * vec.dot(row, change)

@@ -1,5 +1,6 @@
 """The record of a solve, and what CG's coefficients say about the spectrum and the error."""
 
+import dataclasses
 import functools
 from typing import Self
 
@@ -10,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from cgjax.core.shards import varying_like
-from cgjax.core.vectors import Scalar
-from cgjax.linear.recurrence import State
+from cgjax.core import loops
+from cgjax.core.result import padded
+from cgjax.core.vectors import Flag, Scalar
+from cgjax.linear.engine.system import Lanczos
 
 
 class History(eqx.Module):
@@ -22,39 +24,57 @@ class History(eqx.Module):
     MA. They lie inside its spectrum, so the condition number is a lower bound.
     """
 
-    residual_norms: Float[Array, "*batch steps+1"]
-    """Entry k is ‖b − Ax‖ after k steps: by recurrence, but true for the first and the last."""
-    _alphas: Float[Array, "*batch steps+1"]
+    _norms: Float[Array, "*batch steps+1"]
+    _alphas: Float[Array, "*batch steps+1"]  # zero where there are no coefficients
     _betas: Float[Array, "*batch steps+1"]  # zero where CG started afresh
     _lengths: Float[Array, "*batch steps+1"]  # of each step, in the A-norm
+    _num_steps: Int[Array, "*batch"]
 
     @classmethod
     def _empty(cls, max_steps: int, dtype: np.dtype) -> Self:
-        return cls(*[jnp.full(max_steps + 1, jnp.nan, dtype)] * 4)
+        row = jnp.zeros(max_steps + 1, dtype)
+        return cls(row, row, row, row, jnp.int32(0))
 
-    def _with_residual(self, index: Int[Array, ""], norm: Scalar) -> Self:
-        norms = self.residual_norms.at[index].set(norm)
-        return type(self)(norms, self._alphas, self._betas, self._lengths)
+    def _with_residual(self, norm: Scalar) -> Self:
+        return dataclasses.replace(self, _norms=self._norms.at[self._num_steps].set(norm))
 
-    def _with_step(self, index: Int[Array, ""], old: State, new: State, unit: Scalar) -> Self:
-        """Record step `index`, of a system that was scaled by `unit`."""
-        index = jnp.where(new.alpha > 0, index, len(self._alphas))  # Drops a step not taken.
-        length = jnp.sqrt(new.alpha) * jnp.sqrt(old.rz) / new.unit / unit
-        return type(self)(
-            self.residual_norms.at[index + 1].set(new.residual_norm / unit, mode="drop"),
-            self._alphas.at[index].set(new.alpha * new.gain, mode="drop"),
-            self._betas.at[index].set(old.beta, mode="drop"),
-            self._lengths.at[index].set(length, mode="drop"),
+    def _with_step(
+        self, count: Int[Array, ""], norm: Scalar, step: Lanczos | None, equilibrated: Flag | None
+    ) -> Self:
+        """Record what has made the steps number `count`."""
+        rows = (self._alphas, self._betas, self._lengths)
+        if step is not None:
+            # An equilibrated run's coefficients are those of another operator.
+            kept = (count > self._num_steps) & (equilibrated is None or ~equilibrated)
+            index = jnp.where(kept, count - 1, len(self._alphas))
+            rows = jax.tree.map(lambda row, u: row.at[index].set(u, mode="drop"), rows, tuple(step))
+        return type(self)(self._norms.at[count].set(norm), *rows, count)
+
+    def _rescaled(self, lengths: Scalar | int = 1, size: Scalar | int = 1) -> Self:
+        """With longer steps; or for the normal equations of A, from those of A/size."""
+        rows = (
+            size * self._norms,
+            self._alphas / size / size,
+            self._betas,
+            lengths * self._lengths,
         )
-
-    def _of_normal_equations(self, size: Scalar) -> Self:
-        """The history for A, from that for A/size."""
-        alphas = self._alphas / size / size
-        return type(self)(size * self.residual_norms, alphas, self._betas, self._lengths)
+        return type(self)(*rows, self._num_steps)
 
     def _mean_log(self) -> Float[Array, "*batch"]:
         """Gauss quadrature for bᴴ log(A) b / ‖b‖², from a solve with no guess or preconditioner."""
         return _log_quadrature(self._alphas, self._betas)
+
+    def _energy(self) -> Float[Array, "*batch"]:
+        """The fall in the squared A-norm of the error. From zero, Gauss quadrature for bᴴA⁻¹b.
+
+        Unlike bᴴx, it does not rest on an orthogonality that rounding destroys.
+        """
+        return jnp.sum(self._lengths**2, axis=-1)
+
+    @property
+    def residual_norms(self) -> Float[Array, "*batch steps+1"]:
+        """Entry k is ‖b − Ax‖ after k steps: by recurrence, but true for the first and the last."""
+        return padded(self._norms, self._num_steps + 1)
 
     @property
     def min_eigenvalue(self) -> Float[Array, "*batch"]:
@@ -72,7 +92,12 @@ class History(eqx.Module):
     @property
     def error_norms(self) -> Float[Array, "*batch steps+1"]:
         """Entry k estimates ‖x* − x‖ in the A-norm after k steps, rounding error left aside."""
-        return _error_norms(self.residual_norms, self._alphas, self._lengths, self.min_eigenvalue)
+        errors = _error_norms(self._norms, self._alphas, self._lengths, self.min_eigenvalue)
+        return padded(errors, _count(self._alphas) + 1)
+
+
+def _count(alphas: Array) -> Array:
+    return jnp.sum(alphas > 0, axis=-1, dtype=jnp.int32)
 
 
 @jax.jit
@@ -83,7 +108,7 @@ def _extreme_ritz_values(alphas: Array, betas: Array) -> Array:
     Bisection on a count of negative pivots needs O(k) memory, and on the factors it finds even a
     tiny eigenvalue to full relative accuracy.
     """
-    count = jnp.sum(~jnp.isnan(alphas))
+    count = _count(alphas)
     pivots = alphas[0] / alphas  # In units of the first.
     info = jnp.finfo(alphas.dtype)
 
@@ -91,10 +116,12 @@ def _extreme_ritz_values(alphas: Array, betas: Array) -> Array:
         def eliminate(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             excess, below = carry
             pivot = pivots[j] + excess
-            pivot = jnp.where(pivot == 0, -info.eps * pivots[j], pivot)
-            return excess / pivot * pivots[j] * betas[j + 1] - shifts, below + (pivot < 0)
+            pivot = jnp.where(pivot == 0, -float(info.eps) * pivots[j], pivot)
+            return excess / pivot * pivots[j] * betas[j + 1] - shifts, jnp.where(
+                pivot < 0, below + 1, below
+            )
 
-        return lax.fori_loop(0, count, eliminate, (-shifts, jnp.zeros_like(shifts, jnp.int32)))[1]
+        return loops.repeat(count, eliminate, (-shifts, jnp.zeros_like(shifts, jnp.int32)))[1]
 
     def bisect(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
@@ -102,8 +129,8 @@ def _extreme_ritz_values(alphas: Array, betas: Array) -> Array:
         passed = count_below(middle) >= jnp.stack([1, count])
         return jnp.where(passed, low, middle), jnp.where(passed, middle, high)
 
-    limit = varying_like(jnp.full(2, info.eps**-3, alphas.dtype), alphas)
-    _, high = lax.fori_loop(0, info.nmant + 8, bisect, (1 / limit, limit))
+    limit = jnp.full(2, info.eps**-3, alphas.dtype)
+    _, high = loops.repeat(info.nmant + 8, bisect, (1 / limit, limit))
     return high / alphas[0]
 
 
@@ -129,8 +156,8 @@ def _log_quadrature(alphas: Array, betas: Array) -> Array:
             resolvent + weight / pivot,
         )
 
-    start = varying_like((shifts, jnp.ones_like(shifts), jnp.zeros_like(shifts)), alphas)
-    resolvent = lax.fori_loop(0, jnp.sum(~jnp.isnan(alphas)), eliminate, start)[2]
+    start = (shifts, jnp.ones_like(shifts), jnp.zeros_like(shifts))
+    resolvent = loops.repeat(_count(alphas), eliminate, start)[2]
     return spacing * jnp.sum(shifts * (1 / (1 + shifts) - resolvent)) - jnp.log(alphas[0])
 
 
@@ -141,10 +168,9 @@ def _error_norms(residuals: Array, alphas: Array, lengths: Array, smallest: Arra
 
     For the steps never taken, with ρ = rᴴMr, that sum is at most 1 / (λ_min Σ 1/ρ).
     """
-    count = jnp.sum(~jnp.isnan(alphas))
+    count = _count(alphas)
     squares = (lengths / lengths[0]) ** 2
     rho = squares / (alphas * smallest)
     last_rho = rho[count - 1] * (residuals[count] / residuals[count - 1]) ** 2
     tail = 1 / (jnp.nansum(1 / rho) + 1 / last_rho)
-    errors = lengths[0] * jnp.sqrt(lax.cumsum(jnp.nan_to_num(squares), reverse=True) + tail)
-    return jnp.where(jnp.arange(len(alphas)) <= count, errors, jnp.nan)
+    return lengths[0] * jnp.sqrt(lax.cumsum(squares, reverse=True) + tail)

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Int
 
 from cgjax.core.result import BULKY, Result, Status
 from cgjax.core.vectors import Vector
-from cgjax.linear.history import History
+from cgjax.linear.engine.history import History
 
 _ADVICE = {
     Status.MAX_STEPS: (
@@ -32,12 +32,22 @@ _ADVICE = {
         "CG found that the operator does not annihilate `null_space`",
         "Check that A maps each of those vectors to zero. If it only nearly does, leave them out.",
     ),
+    Status.NOT_SYMMETRIC: (
+        "CG found that the operator is not symmetric (Hermitian)",
+        "If identity rows impose boundary values, zero those columns too and move what they held "
+        "into b. If A is symmetric but for small errors, use `operators.symmetrized(A)`. For any "
+        "other matrix, use `implicit.root` with a solver such as GMRES.",
+    ),
     Status.NON_FINITE: (
         "CG met a non-finite value (NaN or infinity)",
         "Look for one in b, x0, the operator and the preconditioner, or for an answer too large "
         "for the dtype. `cgjax.check_operator(A, b)` tests the operator.",
     ),
 }
+_HIDDEN = (
+    "That norm is small only because some rows are huge, and the others are not solved. "
+    "`preconditioners.jacobi(A)` evens them out."
+)
 
 
 class Solution(Result):
@@ -67,4 +77,6 @@ class Solution(Result):
             at_floor = self.residual_norm > self.tolerance
             return f"CG converged {'to the rounding floor ' if at_floor else ''}{numbers}"
         event, advice = _ADVICE[Status(int(self.status))]
+        if self.residual_norm <= self.tolerance and self.status != Status.NOT_SYMMETRIC:
+            advice = f"{_HIDDEN} {advice}"
         return f"{event} {numbers} {advice}"

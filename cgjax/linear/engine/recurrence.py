@@ -6,16 +6,14 @@ The residual and the preconditioner are scaled by powers of two at the start. Th
 rounding, and keeps every inner product in range whatever the units of the problem.
 """
 
-import dataclasses
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
-from cgjax.core.shards import Axes
-from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.core.vectors import WHOLE, LinearMap, Scalar, Space, Vector
+from cgjax.linear.engine.system import Lanczos
 
 
 class State(eqx.Module):
@@ -33,7 +31,7 @@ class State(eqx.Module):
     unit: Scalar
     gain: Scalar
     num_steps: Int[Array, ""]
-    axes: Axes = eqx.field(static=True)
+    space: Space = eqx.field(static=True)
 
     @property
     def residual_norm(self) -> Scalar:
@@ -52,39 +50,40 @@ class State(eqx.Module):
         )
 
 
-def init(x: Vector, r: Vector, axes: Axes = ()) -> State:
+def init(M: LinearMap | None, x: Vector, r: Vector, space: Space = WHOLE) -> State:
     """Start at `x`, whose residual is `r`."""
-    unit = vec.unit_scale(r, axes)
+    unit = space.unit_scale(r)
     r = vec.scale(unit, r)
-    rr = vec.dot(r, r, axes)
+    rr = space.dot(r, r)
     zero, one, steps = jnp.zeros_like(rr), jnp.ones_like(rr), jnp.zeros_like(rr, jnp.int32)
-    return State(x, r, None, vec.zeros_like(r), rr, rr, one, zero, zero, unit, one, steps, axes)
-
-
-def precondition(M: LinearMap | None, state: State) -> State:
-    """Ready a new state for steps with `M`."""
-    if M is None:
-        return state
-    z = M(state.r)
-    gain = vec.unit_scale(z, state.axes)
-    z = vec.scale(gain, z)
-    return dataclasses.replace(state, z=z, rz=vec.dot(state.r, z, state.axes), gain=gain)
+    z, rz, gain = None, rr, one
+    if M is not None:
+        gain = space.unit_scale(z := M(r))
+        z = vec.scale(gain, z)
+        rz = space.dot(r, z)
+    return State(x, r, z, vec.zeros_like(r), rr, rz, one, zero, zero, unit, gain, steps, space)
 
 
 def step(A: LinearMap, M: LinearMap | None, state: State) -> State:
     """One step. If A or M is not positive along it, `x` stays where it is."""
-    unit, gain, axes = state.unit, state.gain, state.axes
+    unit, gain, space = state.unit, state.gain, state.space
     # The direction comes first: updated last, XLA copies it in every step.
     p = vec.axpy(state.beta, state.p, state.r if M is None else state.z)
     Ap = A(p)
-    curvature = vec.dot(p, Ap, axes)
+    curvature = space.dot(p, Ap)
     moved = (curvature > 0) & (state.rz > 0)
     alpha = jnp.where(moved, state.rz / curvature, 0)
     x = vec.axpy(alpha * vec.reciprocal(unit), p, state.x)
     r = vec.axpy(-alpha, Ap, state.r)
     z = None if M is None else vec.scale(gain, M(r))
-    rr = vec.dot(r, r, axes)
-    rz = rr if M is None else vec.dot(r, z, axes)
+    rr = space.dot(r, r)
+    rz = rr if M is None else space.dot(r, z)
     beta = jnp.where(moved, rz / state.rz, 0)
-    steps = state.num_steps + moved
-    return State(x, r, z, p, rr, rz, curvature, alpha, beta, unit, gain, steps, axes)
+    steps = state.num_steps + moved.astype(jnp.int32)
+    return State(x, r, z, p, rr, rz, curvature, alpha, beta, unit, gain, steps, space)
+
+
+def lanczos(old: State, new: State) -> Lanczos:
+    """The coefficients of the step from `old` to `new`, without the scaling."""
+    length = jnp.sqrt(new.alpha) * jnp.sqrt(old.rz) / new.unit
+    return Lanczos(new.alpha * new.gain, old.beta, length)

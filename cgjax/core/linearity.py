@@ -1,0 +1,110 @@
+"""Linear maps as JAX sees them: adjoints, Jacobians, and solves that it can transpose."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import shards
+from cgjax.core import vectors as vec
+from cgjax.core.staging import Closure
+from cgjax.core.vectors import LinearMap, Vector
+
+
+def adjoint_of(A: LinearMap, like: Vector) -> LinearMap:
+    """Aᴴ, found by JAX, for a linear function of vectors such as `like`."""
+    transposed = jax.linear_transpose(A, like)
+    return lambda y: vec.conj(transposed(vec.conj(y))[0])
+
+
+def can_transpose(A: LinearMap, like: Vector) -> bool:
+    try:
+        jax.eval_shape(lambda v: jax.linear_transpose(A, v)(v), like)
+    except Exception:  # Callbacks, while loops and custom rules each fail in a way of their own.
+        return False
+    return True
+
+
+def linearize(fun: Callable, x: Vector) -> tuple[Any, LinearMap]:
+    """`jax.linearize`, for a function with a `custom_vjp` too, which has reverse mode only."""
+    value, J = jax.linearize(fun, x)
+    if "custom_lin" not in {e.primitive.name for e in shards.equations(Closure(J, x).jaxpr)}:
+        return value, J
+    transposed = jax.linear_transpose(lambda y: jax.linear_transpose(J, x)(y)[0], value)
+    return value, lambda v: transposed(v)[0]
+
+
+def linear_solve(
+    A: LinearMap, b: Vector, solver: Callable, transposed: Callable, symmetric: bool = False
+) -> Vector:
+    """`lax.custom_linear_solve`, made to work for any pytree and under `shard_map`'s checks."""
+    spread, collect = shards.uniform(b)
+
+    def inward(v: Vector) -> Vector:
+        return _tied(spread(v))
+
+    def outward(v: Vector) -> Vector:
+        return collect(_tied(v))
+
+    def inside(solver: Callable) -> Callable:
+        return lambda A, v: spread(solver(lambda u: collect(A(spread(u))), collect(v)))
+
+    def product(v: Vector) -> Vector:
+        return inward(A(outward(v)))
+
+    def call(A: LinearMap, v: Vector) -> Vector:
+        return jax.lax.custom_linear_solve(A, v, inside(solver), inside(transposed), symmetric)
+
+    if not shards.in_shard_map():
+        return outward(call(product, inward(b)))
+    # The `jit` keeps the casts that the product needs out of reach.
+    return outward(_without_casts(Closure(lambda v: call(jax.jit(product), v), u := inward(b)))(u))
+
+
+def _without_casts(solve: Closure) -> Closure:
+    """JAX casts what a solve closes over to varying after tracing it, and then rejects the type."""
+    *before, last = solve.jaxpr.eqns
+    uncast = {id(e.outvars[0]): e.invars[0] for e in before if e.primitive.name == "pvary"}
+    last = last.replace(invars=[uncast.get(id(u), u) for u in last.invars])
+    return solve.with_jaxpr(solve.jaxpr.replace(eqns=[*before, last]))
+
+
+def _tied(v: Vector) -> Vector:
+    """`v`, with each leaf seeming to depend on all. JAX cannot transpose a partly constant b."""
+    leaves = jax.tree.leaves(v)
+    if len(leaves) == 1:
+        return v
+    empty = (jnp.broadcast_to(leaf, (0, *leaf.shape)).sum().real for leaf in leaves)
+    zero: Any = sum(vec.promoted(*empty))
+    return jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), v)
+
+
+def transposable(A: LinearMap, b: Vector, solver: Callable, adjoint: LinearMap) -> tuple:
+    """`solver(b)`, which gives A⁻¹b and a report on it, in a form that JAX can transpose in b.
+
+    `adjoint` applies A⁻ᴴ. Derivatives are still those of `solver`, with the settings that it has.
+    """
+    if shards.in_shard_map():
+        return solver(b)  # JAX would type the report as differing from shard to shard.
+    return _transposable(*(Closure(f, b) for f in (A, solver, adjoint)), b)
+
+
+@eqx.filter_custom_jvp
+def _transposable(A: Closure, solver: Closure, adjoint: Closure, b: Vector) -> tuple:
+    # JAX transposes without conjugating. Under that pairing v ↦ conj(Av) is its own transpose.
+    x, report = jax.lax.custom_linear_solve(
+        lambda v: _tied(vec.conj(A(v))),
+        _tied(vec.conj(b)),
+        lambda _, v: solver(vec.conj(v)),
+        lambda _, v: (adjoint(vec.conj(v)), vec.zeros_like(solver.output[1])),
+        symmetric=True,
+        has_aux=True,
+    )
+    return _tied(x), report
+
+
+@_transposable.def_jvp
+def _transposable_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return eqx.filter_jvp(lambda solver, b: solver(b), primals[1::2], tangents[1::2])

@@ -1,0 +1,55 @@
+"""Loops and branches that behave alike under `vmap` and inside `shard_map`.
+
+There a carry's type must not change on the way round, so these widen it to what the body gives.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool
+
+from cgjax.core import placement, shards
+from cgjax.core.staging import Closure, lane_max
+
+T = TypeVar("T")
+
+
+def while_loop(unfinished: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
+    start = placement.on_mesh(start)
+    if not shards.in_shard_map():
+        return lax.while_loop(unfinished, advance, start)
+    while True:
+        flag, after = Closure(lambda carry: (unfinished(carry), advance(carry)), start).output
+        wider = shards.varying_like(_widened(start, after), flag)
+        if shards.types(wider) == shards.types(start):
+            break
+        start = wider
+    return lax.while_loop(unfinished, lambda carry: _widened(advance(carry), start), start)
+
+
+def repeat(count: Array | int, advance: Callable[[Array, T], T], start: T) -> T:
+    """`fori_loop` from zero, with no reverse mode."""
+    count, carry = jnp.asarray(count, jnp.int32), (jnp.int32(0), start)
+    return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, advance(*c)), carry)[1]
+
+
+def scan(advance: Callable[[T, Any], tuple[T, Any]], start: T, items: Any) -> tuple[T, Any]:
+    if shards.in_shard_map():
+        item = jax.tree.map(lambda u: u[0], items)
+        start = _widened(start, Closure(advance, start, item).output[0])
+    return lax.scan(advance, start, items)
+
+
+def if_any(needed: Bool[ArrayLike, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if any lane of a `vmap` needs it. All lanes then get it."""
+    otherwise = placement.on_mesh(otherwise)
+    if shards.in_shard_map():
+        otherwise = shards.varying_like(_widened(otherwise, Closure(compute).output), needed)
+    return lax.cond(lane_max(needed), lambda: _widened(compute(), otherwise), lambda: otherwise)
+
+
+def _widened(tree: T, model: Any) -> T:
+    return jax.tree.map(shards.varying_like, tree, model) if shards.in_shard_map() else tree

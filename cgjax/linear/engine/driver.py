@@ -1,0 +1,65 @@
+"""Run the recurrence, recompute the residual, accept or restart.
+
+Nearly always the first true residual settles it. If rounding has made it disagree with the
+recurrence's, or huge rows have hidden the others, another run starts from it, for as long as that
+helps. Each run sums its own correction, so `x` is rounded once a run and is never lost.
+"""
+
+import jax.numpy as jnp
+
+from cgjax.core import loops
+from cgjax.core import vectors as vec
+from cgjax.core.progress import Progress
+from cgjax.core.result import Status
+from cgjax.core.vectors import Vector
+from cgjax.linear.engine import recurrence, verdict
+from cgjax.linear.engine.history import History
+from cgjax.linear.engine.run import Run, run
+from cgjax.linear.engine.solution import Solution
+from cgjax.linear.engine.system import Recurrence, Settings, System
+from cgjax.linear.engine.verdict import Iterate, Verdict
+
+
+def drive(
+    system: System,
+    x0: Vector | None,
+    settings: Settings,
+    history_steps: int | None = None,
+    progress: bool = False,
+    method: Recurrence = recurrence,
+) -> Solution:
+    """Solve Ax = b. No derivatives and no failure policy: those wrap this."""
+    problem = verdict.scaled(system, settings)
+    back = vec.reciprocal(problem.unit)
+    bar = Progress("CG", "residual", settings.max_steps) if progress else None
+
+    def check_then_run(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
+        old, last = carry
+        new = verdict.recompute(problem, old, last, guessed=x0 is not None)
+        new, restart = verdict.judge(problem, old, last, new, guessed=x0 is not None)
+        if last.history is not None:
+            last = last._replace(history=last.history._with_residual(back * new.best.norm))
+        if restart.equilibrate is not None:  # The next run is on another operator.
+            last = last._replace(singular=last.singular & (new.equilibrate == old.equilibrate))
+        restart = restart._replace(norm=back * restart.norm)
+        going = new.status == Status.RUNNING
+        return new, loops.if_any(
+            going, lambda: run(method, system, settings, restart, last, bar), last
+        )
+
+    # The loop begins with a check, so that the program holds that only once.
+    zeros, no, steps = vec.zeros_like(system.b), jnp.array(False), jnp.int32(0)
+    history = None if history_steps is None else History._empty(history_steps, back.dtype)
+    first = verdict.init(Iterate(zeros if x0 is None else x0, problem.system.b, problem.b_norm))
+    start = (first, Run(zeros, first.status, no, no, steps, history))
+    end, last = loops.while_loop(
+        lambda carry: carry[0].status == Status.RUNNING, check_then_run, start
+    )
+
+    norm, tolerance = back * end.best.norm, back * problem.tolerance
+    if bar is not None:
+        bar.close(last.num_steps, norm, tolerance)
+    poison = jnp.where(end.status == Status.NON_FINITE, jnp.nan, jnp.ones_like(back))
+    x = vec.scale(poison, end.best.x)
+    history = None if last.history is None else last.history._rescaled(lengths=back)
+    return Solution(end.status, x, last.num_steps, poison * norm, tolerance, history)

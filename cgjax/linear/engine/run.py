@@ -1,0 +1,117 @@
+"""One run of a recurrence: a `while_loop` with one product a step."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from cgjax.core import loops
+from cgjax.core import vectors as vec
+from cgjax.core.progress import Progress
+from cgjax.core.result import Status, first_status
+from cgjax.core.staging import lane_max
+from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
+from cgjax.linear.engine import probes
+from cgjax.linear.engine.history import History
+from cgjax.linear.engine.system import Lanczos, Recurrence, Settings, System
+
+# A condition number this large is more often bad scaling than anything that CG could overcome.
+_SUSPICIOUS = 1e9
+
+
+class Restart(NamedTuple):
+    """Where a run starts, and how far it is to go."""
+
+    r: Vector
+    norm: Scalar  # of the true residual, in the user's units
+    reduction: Scalar  # of the recurrence's residual
+    equilibrate: Flag | None  # None if this solve never can
+    watchful: Flag | bool  # stop at the first sign of bad scaling
+
+
+class Run(NamedTuple):
+    """Where a run ended."""
+
+    correction: Vector
+    status: Int[Array, ""]  # RUNNING unless it broke down or ran out of steps
+    singular: Flag  # some run on this operator has seen a condition number above 1/ε
+    interrupted: Flag  # it stopped at a condition number that may come from bad scaling
+    num_steps: Int[Array, ""]  # over all runs
+    history: History | None
+
+
+class _RayleighRange(NamedTuple):
+    """The range of the directions' Rayleigh quotients under MA, as reciprocals."""
+
+    length: Scalar  # of the last direction, squared, relative to the residual's
+    low: Scalar
+    high: Scalar
+
+    def extend(self, step: Lanczos) -> "_RayleighRange":
+        length = 1 + step.beta * self.length
+        new = step.alpha * length
+        return _RayleighRange(length, jnp.minimum(self.low, new), jnp.maximum(self.high, new))
+
+    def exceeds(self, condition: float) -> Flag:
+        return ~(condition * self.low > self.high)
+
+
+def run(
+    method: Recurrence,
+    system: System,
+    settings: Settings,
+    restart: Restart,
+    last: Run,
+    bar: Progress | None,
+) -> Run:
+    """Take steps until the recurrence's residual has fallen as far as `restart` asks, or cannot."""
+    A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
+    if restart.equilibrate is not None:
+        W = probes.equilibration(A, r, restart.equilibrate, settings.space)
+        A, r = _equilibrated(A, W, lane_max(restart.equilibrate)), vec.multiply(W, r)
+    start = method.init(M, vec.zeros_like(r), r, settings.space)
+    goal, steps_left = restart.reduction**2 * start.rr, settings.max_steps - last.num_steps
+    # A positive definite A lets the residual grow by √κ at most. Stop before it overflows.
+    ceiling, suspicious = start.rr / eps**2, min(1 / eps, _SUSPICIOUS)
+
+    def interrupted(quotients: _RayleighRange) -> Flag | bool:
+        return restart.watchful is not False and restart.watchful & quotients.exceeds(suspicious)
+
+    def unfinished(carry: tuple) -> Flag:
+        state, quotients, _ = carry
+        healthy = (state.status == Status.RUNNING) & (state.rr < ceiling)
+        going = healthy & (state.rr > goal) & (state.num_steps < steps_left)
+        return going & jnp.logical_not(interrupted(quotients))
+
+    def advance(carry: tuple) -> tuple:
+        old, quotients, history = carry
+        new: Any = method.step(A, M, old)
+        coefficients, count = method.lanczos(old, new), last.num_steps + new.num_steps
+        norm = restart.norm * jnp.sqrt(new.rr / start.rr)
+        if history is not None:
+            history = history._with_step(count, norm, coefficients, restart.equilibrate)
+        if bar is not None:
+            bar.update(count, norm, restart.norm * restart.reduction)
+        return new, quotients if coefficients is None else quotients.extend(coefficients), history
+
+    zero = jnp.zeros_like(goal)
+    carry = (start, _RayleighRange(zero, zero + jnp.inf, zero), last.history)
+    end, quotients, history = loops.while_loop(unfinished, advance, carry)
+    met = end.rr <= goal
+    status = first_status(
+        (met, Status.RUNNING),
+        (end.status != Status.RUNNING, end.status),
+        (end.rr >= ceiling, Status.NOT_POSITIVE_DEFINITE),
+        (end.num_steps >= steps_left, Status.MAX_STEPS),
+    )
+    # Only the default tolerance needs this, and XLA drops the bookkeeping when nothing reads it.
+    singular = last.singular | (settings.by_default is not False and quotients.exceeds(1 / eps))
+    correction = end.x if restart.equilibrate is None else vec.multiply(W, end.x)
+    total = last.num_steps + end.num_steps
+    return Run(correction, status, singular, ~met & interrupted(quotients), total, history)
+
+
+def _equilibrated(A: LinearMap, W: Vector, needed: Flag) -> LinearMap:
+    """WAW. The branch spares the usual step two passes over memory, and the program a loop."""
+    return lambda v: lax.cond(needed, lambda: vec.multiply(W, A(vec.multiply(W, v))), lambda: A(v))
