@@ -17,6 +17,8 @@ if jax.__version_info__ < (0, 11):
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 # No shrinking: each failing example may compile again, and the inputs are only seeds.
 settings.register_profile(

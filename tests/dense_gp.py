@@ -7,7 +7,9 @@ from problems import normal
 
 
 def matern32(X, Z, lengthscale=1.0, variance=1.0):
-    squares = jnp.sum(((X[:, None] - Z) / lengthscale) ** 2, axis=-1)
+    squares = jnp.sum(
+        ((X[:, None] - Z[None]) / jnp.reshape(jnp.asarray(lengthscale), (1, 1, -1))) ** 2, axis=-1
+    )
     s = jnp.sqrt(3 * squares + 1e-300)
     return variance * (1 + s) * jnp.exp(-s)
 

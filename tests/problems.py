@@ -61,3 +61,30 @@ def laplacian(side, singular=False):
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     A = scipy.sparse.kronsum(line, line)
     return scipy.sparse.csr_array(A - singular * scipy.sparse.diags_array(A @ np.ones(side**2)))
+
+
+def penalised(side, penalty, boundary=1.0):
+    """Poisson's equation with its boundary values imposed by a penalty, which varies by row."""
+    edge = np.pad(np.zeros((side - 2, side - 2)), 1, constant_values=1).ravel()
+    index = np.arange(side**2)
+    weights = penalty * edge * 3.0 ** np.cos(index)
+    A = scipy.sparse.csr_array(laplacian(side) + scipy.sparse.diags_array(weights))
+    return A, weights * boundary * (2 + np.sin(index)) + 0.1
+
+
+def raw_regression(rows, columns, seed=0):
+    """A logistic regression on an intercept, a year, an income, and more in any units."""
+    i, rng = np.arange(rows), np.random.default_rng(seed)
+    X = np.stack([np.ones(rows), 1990 + i % 25, 3e4 + 2e3 * (7 * i % 31), np.cos(i)], axis=1)
+    more = rng.standard_normal((rows, columns - 4)) + rng.choice([0, 3, 30], columns - 4)
+    X = np.c_[X, more * 10 ** rng.uniform(-2, 4, columns - 4)]
+    return X, (np.cos(i) + np.sin(3 * i) > 0) * 1.0
+
+
+def finite_difference(f, t=0.0, h=1e-5):
+    return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * h), f(t + h), f(t - h))
+
+
+def mixing(fun):
+    """`fun`, which mixes dtypes on purpose, and so is excused from the suite's strict promotion."""
+    return jax.numpy_dtype_promotion("standard")(fun)

@@ -81,3 +81,27 @@ def test_every_preconditioner(name, tmp_path):
         == 0
     )
     np.testing.assert_allclose(np.loadtxt(tmp_path / "x"), [2 / 11, 3 / 11])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("array real symmetric\n2 2\n4\n1\n", "calls for 3 entries"),
+        ("array real general\n0 0\n", "at least one row"),
+        ("array real symmetric\n2 3\n4\n1\n3\n", "square"),
+        ("array real general\n2\n4\n", "line 2"),
+    ],
+)
+def test_an_array_file_whose_size_is_wrong(text, words, tmp_path, capsys):
+    (path := tmp_path / "A.mtx").write_text(f"%%MatrixMarket matrix {text}")
+    assert main([str(path)]) == 2 and words in capsys.readouterr().err
+
+
+def test_output_is_compressed_if_its_name_says_so(tmp_path):
+    (path := tmp_path / "A.mtx").write_text(
+        "%%MatrixMarket matrix array real symmetric\n2 2\n4\n1\n3"
+    )
+    for name, read in {"x.mtx.gz": scipy.io.mmread, "x.txt.gz": np.loadtxt}.items():
+        assert main([str(path), "--output", str(tmp_path / name)]) == 0
+        with gzip.open(tmp_path / name) as file:
+            np.testing.assert_allclose(np.ravel(read(file)), [2 / 11, 3 / 11])

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, Bool
 
 from cgjax.core import placement, shards
 from cgjax.core.staging import Closure, lane_max
@@ -43,12 +43,17 @@ def scan(advance: Callable[[T, Any], tuple[T, Any]], start: T, items: Any) -> tu
     return lax.scan(advance, start, items)
 
 
-def if_any(needed: Bool[ArrayLike, ""], compute: Callable[[], T], otherwise: T) -> T:
+def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if any lane of a `vmap` needs it. All lanes then get it."""
+    return if_own(lane_max(needed), compute, otherwise)
+
+
+def if_own(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` in the lanes that need it. Under `vmap` it always runs."""
     otherwise = placement.on_mesh(otherwise)
     if shards.in_shard_map():
         otherwise = shards.varying_like(_widened(otherwise, Closure(compute).output), needed)
-    return lax.cond(lane_max(needed), lambda: _widened(compute(), otherwise), lambda: otherwise)
+    return lax.cond(needed, lambda: _widened(compute(), otherwise), lambda: otherwise)
 
 
 def _widened(tree: T, model: Any) -> T:

@@ -70,13 +70,13 @@ def trace_objective(fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: b
 
 
 def trace_minimand(
-    fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: bool
+    fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: bool, others: Any = ()
 ) -> tuple[Closure, Vector]:
     """The objective, and `x` typed so that shards with objectives of their own get their own x."""
     objective = trace_objective(fun, x, rest, args, has_aux)
-    independent = shards.varying_axes((x, objective.output[0]))
-    if any(shards.varying_axes(leaf) != independent for leaf in jax.tree.leaves(x)):
-        x = shards.varying(x, independent)
+    answer = shards.like_answer(x, None, (objective.output[0], others))
+    if shards.types(answer) != shards.types(x):
+        x = answer
         objective = trace_objective(fun, x, rest, args, has_aux)
     shards.check_local("fun", objective.jaxpr, x)
     return objective, x

@@ -123,6 +123,11 @@ size, dot, inner, norm, max_abs = WHOLE.size, WHOLE.dot, WHOLE.inner, WHOLE.norm
 all_finite, unit_scale = WHOLE.all_finite, WHOLE.unit_scale
 
 
+def real_size(x: Vector) -> int:
+    """With a complex entry counted twice."""
+    return sum(u.size * (2 if jnp.iscomplexobj(u) else 1) for u in jax.tree.leaves(x))
+
+
 def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     """2^(shift − ⌊log₂ value⌋), kept a normal number. Of a power of two, the exact reciprocal."""
     # On the exponent's bits, as XLA compiles a kernel of its own for each division.

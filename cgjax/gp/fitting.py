@@ -27,7 +27,7 @@ from cgjax.nonlinear.optimizer import nonlinear_cg
 from cgjax.operators.kernel_matrix import MEMORY_BUDGET
 from cgjax.operators.points import Inputs
 
-_OPTIMIZER = nonlinear_cg(memory=11)
+_OPTIMIZER = nonlinear_cg(memory=11, gtol=0)  # The fit has a test of its own.
 _SETTLED = 0.01  # nats: a run of steps that each change the likelihood by less ends the fit
 _NO_DERIVATIVE = (
     "`fit` has no derivatives. Give it its inputs through `jax.lax.stop_gradient`, and "
@@ -186,7 +186,8 @@ def _fit(
 
         def update() -> tuple[Vector, Any]:
             extra = {"value": here.value, "grad": here.grad, "value_fn": _consistent(look, here, n)}
-            updates, new = optimizer.update(here.grad, state, params, **extra)
+            with jax.numpy_dtype_promotion("standard"):  # Adam, for one, needs it.
+                updates, new = optimizer.update(here.grad, state, params, **extra)
             return optax.apply_updates(params, updates), new
 
         go_on = here.estimate.converged & (calm < patience) & (k < num_steps)

@@ -7,7 +7,6 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -88,11 +87,6 @@ def _unknown(A: LinearMap, b: Vector, x0: Any) -> Vector:
     return like
 
 
-def _unknowns(v: Vector) -> int:
-    """In real numbers."""
-    return sum(u.size * (2 if jnp.iscomplexobj(u) else 1) for u in jax.tree.leaves(v))
-
-
 _NORMAL = "On the normal equations, whose condition number is that of A squared (`damping` helps): "
 
 
@@ -144,7 +138,7 @@ def _least_squares(
     controls: Controls,
 ) -> Solution:
     closure, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
-    zero, wide = vec.zeros_like(constant(like)), _unknowns(b) < _unknowns(like)
+    zero, wide = vec.zeros_like(constant(like)), vec.real_size(b) < vec.real_size(like)
     if wide and M is not None:
         raise ValueError("A `preconditioner` would change which solution of a wide `A` is found.")
     damping, controls = jnp.asarray(damping, vec.scalar_dtype(b)), constant(controls)

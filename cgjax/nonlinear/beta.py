@@ -12,6 +12,9 @@ import jax.numpy as jnp
 
 from cgjax.core.vectors import Scalar
 
+# The papers' own lower bounds on β, which their proofs of convergence need.
+_HAGER_ZHANG_ETA, _DAI_KOU_ETA = 0.4, 0.5
+
 
 class Products(NamedTuple):
     """Inner products of the gradient g, z = Mg, the last direction d and y = g − g_old."""
@@ -27,12 +30,12 @@ class Products(NamedTuple):
 
 def _hager_zhang(p: Products) -> Scalar:
     beta = (p.zy - 2 * p.yMy * (p.gd / p.dy)) / p.dy
-    return jnp.maximum(beta, 0.4 * (p.gd - p.dy) / p.dd)
+    return jnp.maximum(beta, _HAGER_ZHANG_ETA * (p.gd - p.dy) / p.dd)
 
 
 def _dai_kou(p: Products) -> Scalar:
     beta = (p.zy - p.yMy * (p.gd / p.dy)) / p.dy
-    return jnp.maximum(beta, 0.5 * p.gd / p.dd)
+    return jnp.maximum(beta, _DAI_KOU_ETA * p.gd / p.dd)
 
 
 FORMULAS: dict[str, Callable[[Products], Scalar]] = {

@@ -1,16 +1,15 @@
 """`minimize`: checks the arguments, drives the step, and attaches the derivatives."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from cgjax.core import arguments, parameters, shards
+from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
@@ -21,9 +20,9 @@ from cgjax.implicit.minimiser import attach_minimiser, attach_outputs
 from cgjax.linear.settings import Adjoint, Options, adjoint_options
 from cgjax.linear.solve import history_room
 from cgjax.nonlinear import newton, step, stopping
-from cgjax.nonlinear.line_search import Point
+from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule
 from cgjax.nonlinear.minimum import History, Minimum
-from cgjax.nonlinear.recipe import DEFAULT_METHOD, Method, Recipe
+from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
 from cgjax.operators.coerce import as_operator, trace
 
 
@@ -32,7 +31,7 @@ def minimize(
     x0: Any,
     args: Any = (),
     *,
-    method: Method = DEFAULT_METHOD,
+    method: Beta = DEFAULT_BETA,
     line_search: str = "hager-zhang",
     restart: str | int | None = "adaptive",
     memory: int = 0,
@@ -62,7 +61,7 @@ def minimize(
         memory: How many past steps precondition the next. Try 11 on an ill-conditioned problem.
         preconditioner: An operator that approximates the inverse Hessian.
         gtol: Stop when no entry of the gradient is larger. None means 1e-5 in float32 and 1e-8
-            in float64, less for a small objective, and also accepts the rounding floor.
+            in float64, less for a small objective or variable, and also accepts the rounding floor.
         ftol: If given, also stop when a step lowers the value by at most ftol·max(|f|, 1).
         max_steps: The step limit. The default is 10n, and at least 10,000.
         has_aux: Whether `fun` returns a pair.
@@ -78,7 +77,7 @@ def minimize(
         >>> print(cgjax.minimize(rosenbrock, [-1.2, 1.0]).x.round(2))
         [1. 1.]
     """
-    recipe = Recipe(method, line_search, restart, memory, also=("newton-cg",))
+    parts = _parts(method, line_search, restart, memory, preconditioner is not None)
     check_policy(on_failure)
     for name, flag in {"has_aux": has_aux, "history": history, "progress": progress}.items():
         arguments.check_flag(name, flag)
@@ -93,12 +92,21 @@ def minimize(
     )
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     problem = (fun, x, rest, parameters.as_args(args), has_aux, M)
-    # `method` is passed on its own too, so that a plain function is never cached.
-    sol = compiled(
-        _minimize, *problem, recipe, method, controls, adjoint_options(adjoint, on_failure)
-    )
+    sol = compiled(_minimize, *problem, parts, controls, adjoint_options(adjoint, on_failure))
     sol = dataclasses.replace(sol, x=eqx.combine(sol.x, rest), aux=sol.aux.value)
     return enforce(sol, on_failure)
+
+
+def _parts(
+    method: Any, line_search: Any, restart: Any, memory: Any, preconditioned: bool
+) -> Method | None:
+    """Those of a nonlinear CG method, or None for Newton's."""
+    if not (isinstance(method, str) and method == "newton-cg"):
+        rule = direction_rule(method, also=("newton-cg",))
+        return assemble(rule, line_search, restart, memory, preconditioned)
+    if (line_search, restart, memory) != ("hager-zhang", "adaptive", 0):
+        raise ValueError("`method='newton-cg'` takes no `line_search`, `restart` or `memory`.")
+    return None
 
 
 class _Controls(eqx.Module):
@@ -116,75 +124,67 @@ def _minimize(
     args: tuple,
     has_aux: bool,
     M: LinearMap | None,
-    recipe: Recipe,
-    _method: Method,
+    parts: Method | None,
     controls: _Controls,
     backward: Options,
 ) -> Minimum:
-    x0 = shards.varying_like(x0, M, controls)
-    objective, x0 = parameters.trace_minimand(fun, x0, rest, args, has_aux)
+    objective, x0 = parameters.trace_minimand(fun, x0, rest, args, has_aux, (M, controls))
     M = None if M is None else constant(trace("preconditioner", M, x0, "x0"))
-    sol = _descend(recipe, *constant((objective, M, x0, controls)))
+    sol = _descend(parts, *constant((objective, M, x0, controls)))
     x = attach_minimiser(objective, sol.x, M, constant(backward.resolve(x0)))
     value, aux = attach_outputs((sol.fun, sol.aux), objective, x)
     return dataclasses.replace(sol, x=x, fun=value, aux=aux)
 
 
 def _descend(
-    recipe: Recipe, objective: Closure, M: LinearMap | None, x0: Vector, controls: _Controls
+    parts: Method | None, objective: Closure, M: LinearMap | None, x0: Vector, controls: _Controls
 ) -> Minimum:
     value, aux = vec.zeros_like(objective.output)
     dtype, eps = vec.scalar_dtype(x0), vec.epsilon((x0, value))
     default = 1e-8 if eps < 1e-10 else max(1e-5, eps)
     gtol = jnp.asarray(default if controls.gtol is None else controls.gtol, dtype)
-    goal = stopping.Goal(gtol, controls.gtol is None, controls.ftol, eps)
-    problem = step.Problem(recipe, objective, M, goal)
-    stepper: Any = newton if recipe.method == "newton-cg" else step
+    tolerances = Tolerances(gtol, controls.gtol is None, controls.ftol, eps)
+    problem = Problem(evaluator(objective), M, tolerances)
+    init: Callable = newton.init if parts is None else functools.partial(step.init, parts)
+    advance: Callable = newton.step if parts is None else functools.partial(step.step, parts)
     bar = Progress("Minimising", "gradient", controls.max_steps) if controls.progress else None
 
     def unfinished(carry: tuple) -> Array:
-        tally = carry[1].tally
-        within_limit = (tally.num_steps < controls.max_steps) | (tally.num_evals == 0)
-        return (tally.status == Status.RUNNING) & within_limit
+        monitor = carry[1].monitor
+        within_limit = (monitor.num_steps < controls.max_steps) | (monitor.num_evals == 0)
+        return (monitor.status == Status.RUNNING) & within_limit
 
-    def advance(carry: tuple) -> tuple:
-        point, state = stepper.step(problem, *carry[:2])
-        tally, history = state.tally, carry[2]
+    def advance_and_record(carry: tuple) -> tuple:
+        point, state = advance(problem, *carry[:2])
+        monitor, history = state.monitor, carry[2]
         if history is not None:
-            entry = History(point.f, point.g_max, tally.num_evals)
-            history = jax.tree.map(
-                lambda row, u: row.at[tally.num_steps].set(u.astype(row.dtype)), history, entry
-            )
+            history = history._with_step(monitor.num_steps, point.f, point.g_max, monitor.num_evals)
         if bar is not None:
-            bar.update(tally.num_steps, point.g_max, stopping.tolerance(goal, tally.g_scale))
+            bar.update(monitor.num_steps, point.g_max, stopping.target(tolerances, monitor))
         return point, state, history
 
     history = None
     if controls.history_steps is not None:
-        row = jnp.full(controls.history_steps + 1, jnp.nan, dtype)
-        history = History(row.astype(value.dtype), row, row)
-    # The loop evaluates the start too, so that the program holds the objective only once.
-    point = Point(x0, value * jnp.nan, vec.zeros_like(x0), jnp.zeros((), dtype), aux)
-    state = stepper.init(recipe, goal, point, M is not None)
-    start = shards.varying_like((point, state, history), x0)
-    point, state, history = lax.while_loop(unfinished, advance, start)
+        row = jnp.zeros(controls.history_steps + 1, dtype)
+        history = History(row.astype(value.dtype), row, row, jnp.int32(0))
+    # The loop evaluates the start too, so that the program does not hold the objective again.
+    point = Point(x0, value + jnp.inf, vec.zeros_like(x0), jnp.zeros((), dtype), aux)
+    state = init(x0, M, stopping.unevaluated(tolerances, point, keep_gradient=True))
+    point, state, history = loops.while_loop(
+        unfinished, advance_and_record, (point, state, history)
+    )
 
-    tally = state.tally
-    tolerance = stopping.tolerance(goal, tally.g_scale)
-    at_limit = first_status(
-        (point.g_max <= tolerance, Status.CONVERGED), otherwise=Status.MAX_STEPS
+    monitor = state.monitor
+    tolerance = stopping.gradient_tolerance(tolerances, monitor.g_scale)
+    status = first_status(
+        (monitor.status != Status.RUNNING, monitor.status),
+        (point.g_max <= stopping.target(tolerances, monitor), Status.CONVERGED),
+        otherwise=Status.MAX_STEPS,
     )
     if bar is not None:
-        bar.close(tally.num_steps, point.g_max, tolerance)
+        bar.close(monitor.num_steps, point.g_max, tolerance)
+    counts = (monitor.num_steps, monitor.num_evals)
+    grad = vec.conj(point.g)
     return Minimum(
-        status=jnp.where(tally.status == Status.RUNNING, at_limit, tally.status),
-        x=point.x,
-        fun=point.f,
-        grad=vec.conj(point.g),
-        aux=point.aux,
-        num_steps=tally.num_steps,
-        num_evals=tally.num_evals,
-        gradient_norm=point.g_max,
-        tolerance=tolerance,
-        history=history,
+        status, point.x, point.f, grad, point.aux, *counts, point.g_max, tolerance, history
     )

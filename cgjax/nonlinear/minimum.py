@@ -3,9 +3,10 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from cgjax.core.result import BULKY, Result, Status
+from cgjax.core.result import BULKY, Result, Status, padded
 from cgjax.core.vectors import Vector
 
 _ADVICE = {
@@ -40,9 +41,27 @@ _ADVICE = {
 class History(eqx.Module):
     """Entry k is as of step k. Arrays have room for `max_steps` steps, padded with NaN."""
 
-    values: Float[Array, "*batch steps+1"]
-    gradient_norms: Float[Array, "*batch steps+1"]
-    num_evals: Float[Array, "*batch steps+1"]
+    _values: Float[Array, "*batch steps+1"]
+    _gradient_norms: Float[Array, "*batch steps+1"]
+    _num_evals: Float[Array, "*batch steps+1"]
+    _num_steps: Int[Array, "*batch"]
+
+    def _with_step(self, step: Int[Array, ""], *entry: Array) -> "History":
+        rows = (self._values, self._gradient_norms, self._num_evals)
+        rows = jax.tree.map(lambda row, u: row.at[step].set(u.astype(row.dtype)), rows, entry)
+        return History(*rows, step)
+
+    @property
+    def values(self) -> Float[Array, "*batch steps+1"]:
+        return padded(self._values, self._num_steps + 1)
+
+    @property
+    def gradient_norms(self) -> Float[Array, "*batch steps+1"]:
+        return padded(self._gradient_norms, self._num_steps + 1)
+
+    @property
+    def num_evals(self) -> Float[Array, "*batch steps+1"]:
+        return padded(self._num_evals, self._num_steps + 1)
 
 
 class Minimum(Result):

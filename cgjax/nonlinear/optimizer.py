@@ -6,18 +6,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import lax
 from jaxtyping import Array, ArrayLike, Int
 
-from cgjax.core import arguments, parameters, shards
+from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
-from cgjax.core.staging import lane_max
-from cgjax.core.vectors import Scalar, Vector
-from cgjax.nonlinear import direction, step, stopping
-from cgjax.nonlinear.line_search import Point
-from cgjax.nonlinear.recipe import DEFAULT_METHOD, Method, Recipe
+from cgjax.core.staging import Closure
+from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.nonlinear import checkpoint, step, stopping
+from cgjax.nonlinear.direction import Direction
+from cgjax.nonlinear.method import (
+    DEFAULT_BETA,
+    Beta,
+    Method,
+    assemble,
+    direction_rule,
+    restart_rule,
+)
+from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
 from cgjax.operators.coerce import as_operator, trace
+
+_SAME_GRADIENT = 10  # At the floor, rounding alone changes the gradient by up to this factor.
 
 
 class NonlinearCGState(NamedTuple):
@@ -28,17 +37,17 @@ class NonlinearCGState(NamedTuple):
     grad: Vector
     status: Int[Array, ""]
     num_evals: Int[Array, ""]
-    inner: step.State
+    inner: checkpoint.State | None  # None if there are no parameters
 
 
 class ScaleByConjugateGradientState(NamedTuple):
     count: Int[Array, ""]  # type: ignore[assignment]
-    course: direction.Course
+    course: checkpoint.Course
 
 
 def nonlinear_cg(
     *,
-    method: Method = DEFAULT_METHOD,
+    method: Beta = DEFAULT_BETA,
     line_search: str = "hager-zhang",
     restart: str | int | None = "adaptive",
     memory: int = 0,
@@ -63,24 +72,31 @@ def nonlinear_cg(
         >>> print(jnp.allclose(w, 3))
         True
     """
-    recipe = Recipe(method, line_search, restart, memory)
+    parts = assemble(
+        direction_rule(method), line_search, restart, memory, preconditioner is not None
+    )
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     limit = None if gtol is None else arguments.nonnegative("gtol", gtol)
 
-    def goal_for(params: Vector, *values: Array) -> stopping.Goal:
+    def tolerances_for(params: Vector, *values: Array) -> Tolerances:
         eps = vec.epsilon((params, values))
         gtol = jnp.asarray(eps if limit is None else limit, vec.scalar_dtype(params))
-        return stopping.Goal(gtol, limit is None, None, eps)
+        return Tolerances(gtol, limit is None, None, eps)
 
     def init(params: Vector) -> NonlinearCGState:
         params = _strong(params)
-        zero, grad = jnp.zeros((), vec.scalar_dtype(params)), vec.zeros_like(params)
-        blank = Point(params, zero * jnp.nan, grad, zero, None)
-        inner = step.init(recipe, goal_for(params), blank, M is not None)
+        count, grad = jnp.int32(0), vec.zeros_like(params)
+        if not jax.tree.leaves(params):  # As in an empty part of an `optax.partition`.
+            done = jnp.int32(Status.CONVERGED.value)
+            return _unshared(NonlinearCGState(count, jnp.array(jnp.inf), grad, done, count, None))
+        zero, tolerances = jnp.zeros((), vec.scalar_dtype(params)), tolerances_for(params)
+        monitor = stopping.unevaluated(
+            tolerances, Point(params, zero + jnp.inf, grad, zero, None), False
+        )
+        inner = checkpoint.pack(step.init(parts, params, M, monitor))
         # Infinity tells `value_and_grad_from_state` to compute both. It also fixes this dtype.
         value = jnp.full((), jnp.inf, jax.tree.leaves(params)[0].real.dtype)
-        state = NonlinearCGState(jnp.int32(0), value, grad, inner.tally.status, jnp.int32(0), inner)
-        return _unshared(state)
+        return _unshared(NonlinearCGState(count, value, grad, monitor.status, count, inner))
 
     def update(
         updates: Vector,
@@ -99,37 +115,24 @@ def nonlinear_cg(
                 "state, params, value=value, grad=grad, value_fn=loss)`."
             )
         assert value_fn is not None
+        count: Any = optax.safe_increment(state.count)
+        if state.inner is None:
+            return updates, state._replace(count=count)
         x = _strong(params)
         for name, given in {"`updates`": updates, "`grad`": grad}.items():
             arguments.check_like(name, _strong(given), "`params`", x)
-        dtype = vec.scalar_dtype(x)
         traced, x = parameters.trace_minimand(
             lambda x: value_fn(x, **extra_args), x, jax.tree.map(lambda _: None, x), (), False
         )
-        problem = step.Problem(
-            recipe,
-            lambda x: (traced(x)[0].astype(dtype), None),
-            None if M is None else trace("preconditioner", M, x, "params"),
-            goal_for(x, traced.output[0]),
+        traced_M = None if M is None else trace("preconditioner", M, x, "params")
+        given = (
+            vec.cast_like(updates, x),
+            jnp.asarray(value, vec.scalar_dtype(x)),
+            vec.cast_like(grad, x),
         )
-        lead, g = vec.cast_like(updates, x), vec.conj(vec.cast_like(grad, x))
-        point = Point(x, jnp.asarray(value, dtype), g, vec.max_abs(lead), None)
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            point, lead = _settle_conjugates(problem, point, lead, state)
-        point, inner = shards.varying_like((point, _resume(problem.goal, point, state)), x)
-
-        running = inner.tally.status == Status.RUNNING
-        moved, inner = lax.cond(
-            running, lambda: step.step(problem, point, inner, lead), lambda: (point, inner)
-        )
-        return vec.sub(moved.x, x), NonlinearCGState(
-            count=optax.safe_increment(state.count),  # type: ignore[arg-type]
-            value=moved.f.astype(state.value.dtype),
-            grad=vec.conj(moved.g),
-            status=inner.tally.status,
-            num_evals=inner.tally.num_evals,
-            inner=inner,
-        )
+        tolerances = tolerances_for(x, traced.output[0])
+        change, state = _update(parts, traced, traced_M, tolerances, x, *given, state)
+        return change, state._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -143,36 +146,74 @@ def _unshared(state: Any) -> Any:
     return jax.tree.map(jnp.copy, state)
 
 
-def _settle_conjugates(
-    problem: step.Problem, point: Point, lead: Vector, state: NonlinearCGState
-) -> tuple[Point, Vector]:
-    """Users of optax conjugate complex gradients or not, so match both against the true one."""
-    stale = ~(point.f == state.value)
-    true = lax.cond(
-        lane_max(stale), lambda: problem.evaluate(point.x).g, lambda: vec.conj(state.grad)
+def _update(
+    parts: Method,
+    objective: Closure,
+    M: LinearMap | None,
+    tolerances: Tolerances,
+    x: Vector,
+    updates: Vector,
+    value: Scalar,
+    grad: Vector,
+    state: NonlinearCGState,
+) -> tuple[Vector, NonlinearCGState]:
+    assert state.inner is not None
+    inner, g = checkpoint.unpack(state.inner), vec.conj(grad)
+    evaluate = evaluator(lambda x: (objective(x)[0].astype(value.dtype), None))
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        # Users of optax conjugate complex gradients or not, so match both against the true one.
+        stale = ~(value == state.value.astype(value.dtype))
+        g = loops.if_any(stale, lambda: evaluate(x).g, vec.conj(state.grad))
+        flipped = vec.dot(vec.conj(updates), g) > vec.dot(updates, g)
+        updates = vec.where(flipped, vec.conj(updates), updates)
+
+    # An earlier transformation, such as `optax.freeze`, holds a variable by zeroing its update.
+    held = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, g)
+    free = jax.tree.map(
+        lambda h, u, d: ~h & ((u != 0) | (d != 0)), held, updates, inner.direction.d
     )
-    flipped = vec.dot(vec.conj(lead), true) > vec.dot(lead, true)
-    return point._replace(g=true), vec.where(flipped, vec.conj(lead), lead)
+
+    def restricted(point: Point) -> Point:
+        seen = vec.zeroed(held, point.g)
+        return Point(point.x, point.f, seen, vec.max_abs(seen), aux=point.g)
+
+    problem = Problem(lambda x: restricted(evaluate(x)), M, tolerances, free)
+    point = restricted(Point(x, value, g, value, None))._replace(g_max=vec.max_abs(updates))
+    inner = inner._replace(monitor=_resume(tolerances, point, inner.monitor, state))
+    running = inner.monitor.status == Status.RUNNING
+    new, inner = loops.if_own(
+        running, lambda: step.step(parts, problem, point, inner, updates), (point, inner)
+    )
+    return vec.sub(new.x, x), state._replace(
+        value=new.f.astype(state.value.dtype),
+        grad=vec.conj(new.aux),
+        status=inner.monitor.status,
+        num_evals=inner.monitor.num_evals,
+        inner=checkpoint.pack(inner),
+    )
 
 
-def _resume(goal: stopping.Goal, point: Point, state: NonlinearCGState) -> step.State:
-    """The inner state, opened afresh if it is new or the objective has changed since it stopped."""
-    tally = state.inner.tally
-    point = point._replace(g_max=jnp.where(vec.all_finite(point.g), point.g_max, jnp.nan))
-    noise = stopping.slack(goal, tally, point.f)
-    g_level = jnp.maximum(10 * vec.max_abs(state.grad), stopping.tolerance(goal, tally.g_scale))
-    same = (jnp.abs(point.f - state.value) <= noise) & (point.g_max <= g_level)
-    fresh = stopping.begin(goal, point, tally.num_evals)
+def _resume(
+    tolerances: Tolerances, point: Point, old: stopping.Monitor, state: NonlinearCGState
+) -> stopping.Monitor:
+    """The monitor, begun afresh if it is new or the objective has changed since the last update."""
+    point = point._replace(g_max=jnp.where(vec.all_finite(point.aux), point.g_max, jnp.inf))
+    tolerance = stopping.gradient_tolerance(tolerances, old.g_scale)
+    change = jnp.abs(point.f - state.value.astype(point.f.dtype))
+    same = change <= stopping.value_noise(tolerances, old, point)
+    same &= point.g_max <= jnp.maximum(_SAME_GRADIENT * vec.max_abs(state.grad), tolerance)
+    fresh = stopping.begin(tolerances, point, old.num_evals, keep_gradient=False)
     # A new batch keeps the direction, but records from the old one mean nothing.
-    going = (tally.status == Status.RUNNING) & jnp.isfinite(tally.f_start)
-    carried = fresh._replace(opening=tally.opening, g_scale=tally.g_scale, x_scale=tally.x_scale)
-    tally = vec.where(same, tally, vec.where(going, carried, fresh))
-    return state.inner._replace(tally=tally)
+    going = (old.status == Status.RUNNING) & jnp.isfinite(old.f_start)
+    carried = fresh._replace(
+        first_search=old.first_search, g_scale=old.g_scale, x_scale=old.x_scale
+    )
+    return vec.where(same, old, vec.where(going, carried, fresh))
 
 
 def scale_by_conjugate_gradient(
     *,
-    method: Method = "dai-kou",
+    method: Beta = "dai-kou",
     restart: str | int | None = "adaptive",
     preconditioner: Any = None,
 ) -> optax.GradientTransformation:
@@ -188,25 +229,28 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=20, curv_rtol=0.1),
         ... )
     """
-    if method == "daniel":
-        raise ValueError("`method='daniel'` needs the objective. Use `cgjax.nonlinear_cg`.")
-    recipe = Recipe(method, "armijo", restart, 0)
+    rule, restarts = direction_rule(method), restart_rule(restart)
+    if rule.products:
+        raise ValueError(f"`method={method!r}` needs the objective. Use `cgjax.nonlinear_cg`.")
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
 
     def init(params: Vector) -> ScaleByConjugateGradientState:
-        course = direction.init(_strong(params))
+        course = checkpoint.Course(*rule.init(_strong(params)))
         return _unshared(ScaleByConjugateGradientState(jnp.int32(0), course))
 
     def update(
         updates: Vector, state: ScaleByConjugateGradientState, params: Vector = None
     ) -> tuple[Vector, ScaleByConjugateGradientState]:
-        g = vec.cast_like(updates, state.course.g)
-        z = g if M is None else trace("preconditioner", M, g, "updates")(g)
-        restart = (state.count == 0) | direction.restart_due(recipe, state.course, 0)
-        course = direction.choose(recipe, state.course, g, z, restart)
-        # A gradient that is not finite must show, as it does in optax's own transforms.
-        uphill = vec.where(jnp.isfinite(course.gz), vec.scale(-1, course.d), z)
         count: Any = optax.safe_increment(state.count)
-        return uphill, ScaleByConjugateGradientState(count, course)
+        if not jax.tree.leaves(updates):
+            return updates, state._replace(count=count)
+        old = Direction(*state.course)
+        g = vec.cast_like(updates, old.g)
+        z = g if M is None else trace("preconditioner", M, g, "updates")(g)
+        restart = (state.count == 0) | restarts.due(restarts.init(), old)
+        new = rule.update(old, g, z, vec.zeros_like, restart, restarts.review)
+        # A gradient that is not finite must show, as it does in optax's own transforms.
+        uphill = vec.where(jnp.isfinite(new.gz), vec.scale(-1, new.d), z)
+        return uphill, ScaleByConjugateGradientState(count, checkpoint.Course(*new))
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

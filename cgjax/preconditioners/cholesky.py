@@ -77,7 +77,9 @@ def _select(
     def add_block(carry: tuple) -> tuple:
         factor, pivots, count, residual, rounds = carry
         # An exponential race draws without replacement, in proportion to the residual.
-        times = jax.random.exponential(jax.random.fold_in(key, rounds), (n,), jnp.float32).astype(residual.dtype)
+        times = jax.random.exponential(jax.random.fold_in(key, rounds), (n,), jnp.float32).astype(
+            residual.dtype
+        )
         drawn = lax.top_k(jnp.where(residual > negligible, residual / times, 0), block)[1]
         schur = rows(drawn) - matmul(factor[:, drawn].conj().T, factor)
         least = jnp.maximum(1e-3 * residual[drawn], negligible[drawn])
@@ -105,7 +107,10 @@ def _cholesky_skipping(H: Array, least: Array) -> tuple[Array, Array]:
     def eliminate(H: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         kept = H[j, j].real > least[j]
         column = jnp.where(kept & (index >= j), H[:, j] / jnp.sqrt(H[j, j].real).astype(H.dtype), 0)
-        return H - jnp.outer(column, column.conj()), (jnp.where(kept, column, (index == j).astype(H.dtype)), kept)
+        return H - jnp.outer(column, column.conj()), (
+            jnp.where(kept, column, (index == j).astype(H.dtype)),
+            kept,
+        )
 
     columns, kept = lax.scan(eliminate, H, index)[1]
     return columns.T, kept

@@ -95,7 +95,7 @@ def test_both_bounds_hold_and_predict_their_steps(seed, kappa):
             bound(kappa, np.arange(1001)),
         )
         assert not (errors > bounds * errors[0] + 1e-13).any()
-        assert steps(kappa, 1e-6) == np.argmax(bounds <= 1e-6)
+        assert int(steps(kappa, 1e-6)) == np.argmax(bounds <= 1e-6)
 
 
 def test_steepest_descents_bound_is_sharp():

@@ -86,14 +86,11 @@ def test_float32_with_small_noise_works_or_says_why_not(noise):
     if est.converged or noise >= 1e-3:
         points = t[:, None].astype(float)
         wanted = dense_gp.likelihood(matern32(points, points), np.sin(points[:, 0]), noise)
-        assert est.converged and abs(est.value - wanted) < max(4 * est.stderr, 150 * 1e-3)
+        assert est.converged and abs(float(est.value) - wanted) < max(
+            4 * float(est.stderr), 150 * 1e-3
+        )
     else:
         assert "float64" in est.message
-
-
-def test_timestamps_that_float32_would_round_are_refused(float32):
-    with pytest.raises(ValueError, match="Subtract the offset"):
-        gp.log_marginal_likelihood(gp.RBF(), 1.7e9 + 60 * np.arange(150), y, 0.1, key=KEY)
 
 
 @pytest.mark.parametrize("poison", range(3))

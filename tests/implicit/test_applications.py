@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from problems import relative_error
+from problems import mixing, relative_error
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.linear_model import LogisticRegression
 
@@ -75,7 +75,7 @@ def test_an_equilibrium_layer_learns_the_digits(float32):
         rows = (128 * k + jnp.arange(128)) % 1400
         loss = optax.softmax_cross_entropy_with_integer_labels
         gradient = jax.grad(lambda model: loss(model(X[rows]), y[rows]).mean())(carry[0])
-        updates, state = opt.update(gradient, carry[1])
+        updates, state = mixing(opt.update)(gradient, carry[1])
         return (optax.apply_updates(carry[0], updates), state), None
 
     (model, _), _ = jax.lax.scan(train, (model, opt.init(model)), jnp.arange(200))
@@ -89,7 +89,7 @@ def test_influence_predicts_leave_one_out_retraining():
     train, test = (X[:80], y[:80]), (X[80:], y[80:])
 
     def loss(w, rows):
-        return jax.nn.softplus(-rows[1] * (rows[0] @ w)).sum()
+        return jax.nn.softplus(-rows[1].astype(float) * (rows[0] @ w)).sum()
 
     def fit(X, y):
         # A weight on every row, since scikit-learn is renaming the penalty's own argument.

@@ -16,6 +16,7 @@ W = 0.2 * normal((4, 4), 1, complex)
 
 
 def step(x, theta, power):
+    theta = theta.astype(complex)
     return theta[0] * W @ jnp.tanh(x) + theta[1] ** power * b
 
 
@@ -136,3 +137,30 @@ def test_a_truncated_solve_is_no_failure():
 def test_a_residual_of_the_wrong_shape_is_named():
     with pytest.raises(ValueError, match="output of `residual` must have the shape"):
         root(lambda x: x[:2], b)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-5, 1e5])
+def test_a_large_variable_does_not_excuse_the_others(unit, float32):
+    def fun(x, a):
+        return jnp.exp(x[0] / unit) - a * x[0] / unit + (x[1] - 5e4) ** 2
+
+    for rule, f in [(argmin, fun), (root, jax.grad(fun))]:
+        with pytest.raises(cgjax.ConvergenceError, match="not a solution"):
+            rule(f, [unit, 5e4], (1.0,))
+    slope = jax.grad(lambda a: argmin(fun, [1e-9 * unit, 5e4], (a,))[0])(1.0)
+    assert slope == pytest.approx(unit, rel=1e-3)
+    with pytest.raises(cgjax.ConvergenceError, match="not a solution"):
+        fixed_point(lambda x: (x + jnp.array([1, 5e4])) / 2, [2, 5e4])
+
+
+def test_a_residual_with_a_custom_vjp():
+    @jax.custom_vjp
+    def cube(x):
+        return x**3
+
+    cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
+    x = np.array([1.0, 2.0])
+    for rule, f in [(root, lambda x, a: cube(x) - a), (fixed_point, lambda x, a: x + a - cube(x))]:
+        for mode in (jax.jacrev, jax.jacfwd):
+            slopes = jax.jit(mode(lambda a, rule=rule, f=f: rule(f, x, (a,))))(x**3)
+            np.testing.assert_allclose(slopes, np.diag(1 / (3 * x**2)), atol=1e-10)

@@ -36,7 +36,13 @@ def test_second_order_matches_a_dense_solve(modes):
 
     def hessian(solve):
         def loss(t):
-            return jnp.sum(jnp.abs(solve(H + t[0] * E + t[1] * jnp.eye(6), b * jnp.exp(t[2]))) ** 2)
+            t = t.astype(complex)
+            return jnp.sum(
+                jnp.abs(
+                    solve(H + t[0] * E + t[1] * jnp.eye(6, dtype=complex), (b + 0j) * jnp.exp(t[2]))
+                )
+                ** 2
+            )
 
         return jax.jit(modes[0](modes[1](loss)))(jnp.zeros(3))
 
@@ -136,3 +142,97 @@ def test_derivatives_that_reach_only_one_leaf():
 
     assert jax.value_and_grad(jax.grad(total))(2.0) == pytest.approx((-1 / 4, 2 / 8))
     assert jax.value_and_grad(jax.grad(through_b))(2.0) == pytest.approx((3 / 2, 3 / 2))
+
+
+def right_or_refused(gradient, wanted):
+    try:
+        found = np.asarray(gradient())
+    except RuntimeError as error:
+        assert "not symmetric" in str(error) and "identity rows" in str(error)
+        return False
+    assert relative_error(found, wanted) < 1e-4
+    return True
+
+
+def test_a_boundary_row_replaced_by_an_identity_row(float32):
+    A, b = jnp.array([[1.0, 0, 0], [-1, 2, -1], [0, -1, 2]]), jnp.array([0.0, 1, 1])
+    right_or_refused(lambda: jax.grad(lambda b: cgjax.solve(A, b).x[1:].sum())(b), np.ones(3))
+    found = jax.grad(lambda b: cgjax.cg(A, b)[0][1:].sum())(b)
+    assert np.isnan(found).all() or relative_error(found, np.ones(3)) < 1e-4
+
+
+def test_identity_rows_on_a_grid_are_refused_with_the_cure():
+    inside = np.pad(np.ones((14, 14)), 1)
+
+    def operator(u):
+        return inside * poisson(u) + (1 - inside) * u
+
+    dense = jax.jacfwd(operator)(inside).reshape(256, 256)
+    for solve in (
+        lambda b: cgjax.solve(operator, b).x,
+        lambda b: cgjax.implicit.root(
+            lambda u: operator(u) - b,
+            np.linalg.solve(dense, inside.ravel()).reshape(16, 16),
+            symmetric=True,
+        ),
+    ):
+        gradient = jax.jit(jax.grad(lambda b, solve=solve: solve(b).sum()))
+        right_or_refused(lambda g=gradient: g(inside), np.linalg.solve(dense.T, np.ones(256)))
+
+
+@pytest.mark.parametrize("opaque", [False, True])
+def test_slight_asymmetry_is_corrected_where_jax_can_transpose(opaque):
+    E = np.triu(normal((6, 6), 7), 1)
+
+    @jax.jit
+    def gradient(size):
+        def operator(v):
+            return (looped(0.0)(v) if opaque else A @ v) + size * (E @ v)
+
+        return jax.grad(lambda b: cgjax.solve(operator, b).x.sum())(b)
+
+    for size in (0.0, 1e-6, 1e-2):
+        wanted = np.linalg.solve((A + size * E).T, np.ones(6))
+        assert right_or_refused(lambda s=size: gradient(s), wanted) == (not opaque or size == 0)
+    assert opaque or relative_error(gradient(1e-2), wanted) < 1e-8
+
+
+def test_a_traced_zero_rtol_leaves_the_derivative_its_default(float32):
+    ones = jnp.ones((48, 48))
+
+    def gradient(rtol):
+        return jax.grad(lambda b: cgjax.solve(poisson, b, rtol=rtol, atol=0.1).x.sum())(ones)
+
+    assert relative_error(jax.jit(gradient)(0.0), gradient(0.0)) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128])
+def test_a_solve_transposes_in_b(dtype):
+    H, c = spd(6, 10, dtype=dtype), normal((6, 2), 1, dtype)
+    for solve, v in [
+        (lambda v: cgjax.solve(H, v, c[:, 1], history=True).x, c[:, 0]),
+        (lambda v: cgjax.cg(lambda u: -H @ u, -v, tol=1e-10)[0], c[:, 0]),
+        (lambda v: cgjax.solve_block(H, v).x, c),
+    ]:
+        assert relative_error(jax.linear_transpose(solve, v)(v), np.linalg.solve(H.T, v)) < 1e-8
+
+
+def test_a_transposed_solve_reports_an_operator_that_is_not_symmetric():
+    transposed = jax.linear_transpose(lambda v: cgjax.solve(A + np.eye(6, k=1) / 50, v).x, b)
+    with pytest.raises(RuntimeError, match="not symmetric"):
+        jax.block_until_ready(transposed(b))
+
+
+def test_a_solve_serves_custom_root_and_least_squares():
+    def cube_root(a):
+        return jax.lax.custom_root(
+            lambda x: x**3 - a, a, lambda *_: jnp.cbrt(a), lambda J, v: cgjax.solve(J, v).x
+        ).sum()
+
+    a = np.array([1.0, 8.0])
+    np.testing.assert_allclose(jax.grad(cube_root)(a), a ** (-2 / 3) / 3)
+    np.testing.assert_allclose(
+        jax.hessian(cube_root)(a), np.diag(-2 / 9 * a ** (-5 / 3)), atol=1e-9
+    )
+    source = cgjax.least_squares(lambda s: cgjax.solve(A, s, rtol=1e-13).x, b, rtol=1e-9).x
+    assert relative_error(source, A @ b) < 1e-6

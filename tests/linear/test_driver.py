@@ -207,7 +207,7 @@ def test_real_matrices_keep_up_with_scipy(data):
         sol = attempt(K, ones, rtol=1e-8, preconditioner=cgjax.preconditioners.jacobi(K))
         if sol.converged:
             assert relative_error(K @ np.asarray(sol.x), ones) <= 1e-8, path.name
-            assert sol.num_steps <= 1.1 * len(steps) + 2, path.name
+            assert int(sol.num_steps) <= 1.1 * len(steps) + 2, path.name
         else:
             assert sol.status == Status.STAGNATED, path.name
             assert relative_error(K @ peer, ones) > 1e-8, path.name

@@ -47,7 +47,7 @@ def test_derivatives_match_the_pseudo_inverse(shape):
     A, b, E = normal(shape, 0, complex), normal(shape[0], 1, complex), normal(shape, 2, complex)
 
     def ours(A, b):
-        options = {"x0": jnp.ones(shape[1]), "rtol": 1e-11}
+        options = {"x0": jnp.ones(shape[1], complex), "rtol": 1e-11}
         return cgjax.least_squares(lambda x: A @ x, b, **options).x
 
     def derivatives(solve):
@@ -79,3 +79,28 @@ def test_the_gradient_in_the_damping():
 def test_bad_input_is_named(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cgjax.least_squares(**{"A": np.ones((2, 3)), "b": np.ones(2), **change})
+
+
+def test_a_real_guess_means_a_real_unknown(float32):
+    b = [1 + 1j, 2j]
+    for A in (
+        lambda x: jnp.concatenate([x + 0, x]).astype(complex) * jnp.array([1, 1j]),
+        [[1], [1j]],
+    ):
+        x = cgjax.least_squares(A, b, x0=jnp.zeros(1)).x
+        assert x.dtype == np.float32 and x[0] == pytest.approx(1.5)
+        assert cgjax.least_squares(A, b, x0=[0j]).x[0] == pytest.approx(1.5 + 0.5j)
+
+
+def test_a_real_fourier_transform_as_the_operator():
+    def fit(spectrum):
+        return cgjax.least_squares(jnp.fft.rfft, spectrum, x0=np.zeros(9)).x
+
+    x, dx = normal((2, 9))
+    found = jax.jvp(fit, (np.fft.rfft(x),), (np.fft.rfft(dx),))
+    assert relative_error(found, (x, dx)) < 1e-8
+
+
+def test_a_column_gives_a_column():
+    A, b = normal((7, 3)), normal((7, 1), 1)
+    np.testing.assert_allclose(cgjax.least_squares(A, b).x, np.linalg.lstsq(A, b)[0])

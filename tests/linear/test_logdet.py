@@ -96,3 +96,45 @@ def test_gaussian_logpdf_of_a_closure():
 def test_bad_input_is_named(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cgjax.logdet(**{"A": A, "key": KEY, **change})
+
+
+@pytest.mark.parametrize("rtol", [None, 0.1])
+def test_one_tiny_eigenvalue_among_many_is_found(rtol, float32):
+    def estimate(tiny):
+        d = jnp.ones(20_000).at[7].set(tiny)
+        est = cgjax.logdet(lambda v: d * v, like=d, key=KEY, rtol=rtol)
+        return est.value, est.stderr
+
+    (value, stderr), slope = jax.value_and_grad(estimate, has_aux=True)(1e-5)
+    assert abs(value - np.log(1e-5)) < 3 * stderr < 1 and slope == pytest.approx(1e5, rel=0.05)
+
+
+def test_a_nearly_singular_kernel_without_a_preconditioner_is_honest():
+    t = np.linspace(0, 10, 400)
+    K = np.exp(-((t[:, None] - t) ** 2) / 2) + 1e-6 * np.eye(400)
+    y = np.linalg.cholesky(K) @ normal(400)
+    exact = -(y @ np.linalg.solve(K, y) + np.linalg.slogdet(2 * np.pi * K)[1]) / 2
+    for run in (
+        lambda key: cgjax.gp.gaussian_logpdf(K, y, key=key),
+        lambda key: cgjax.gp.log_marginal_likelihood(cgjax.gp.RBF(), t, y, 1e-6, key=key, rank=0),
+    ):
+        est = jax.jit(jax.vmap(run))(jax.random.split(KEY, 12))
+        scores = np.asarray((est.value - exact) / est.stderr)
+        assert abs(scores.mean()) < 1 and 0.4 < scores.std() < 1.8
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_standard_error_does_not_depend_on_the_units(dtype):
+    def estimate(c):
+        return cgjax.gp.gaussian_logpdf((c**2 * A).astype(dtype), c * normal(60, 0, dtype), key=KEY)
+
+    plain = estimate(1.0)
+    for c in (1e-4, 3e4):
+        est = estimate(c)
+        assert float(est.stderr) == pytest.approx(float(plain.stderr), rel=5e-3)
+        assert float(est.value) + 60 * np.log(c) == pytest.approx(float(plain.value), abs=0.03)
+
+
+def test_an_operator_that_is_not_symmetric_gives_no_number():
+    with pytest.raises(cgjax.ConvergenceError, match="not symmetric"):
+        cgjax.logdet(A + np.eye(60, k=1) / 20, key=KEY)

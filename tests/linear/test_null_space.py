@@ -39,3 +39,18 @@ def test_a_wrong_null_space_is_not_silent():
         cgjax.solve_block(laplacian(5), normal((25, 2)), null_space=np.ones(25))
     with pytest.raises(ValueError, match="`null_space` must have the shape"):
         cgjax.solve(L, np.ones(365), null_space=np.ones(3))
+
+
+def test_a_b_inside_the_null_space_gives_zero(float32):
+    path = [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]
+    assert abs(cgjax.solve(path, [0.1, 0.1, 0.1], null_space=np.ones(3)).x).max() < 1e-7
+    gradient = jax.grad(lambda b: cgjax.solve(path, b, null_space=np.ones(3)).x.mean())
+    assert abs(gradient(jnp.array([1.0, 0, -1]))).max() < 1e-7
+
+
+@pytest.mark.parametrize("level", [0.1, 7e3])
+def test_a_b_mostly_inside_the_null_space(level, float32):
+    for share in (0, 1e-6, 1e-3):
+        b = (level * (1 + share * normal(365))).astype(np.float32)
+        x = cgjax.solve(L, b, null_space=NULL).x
+        assert abs(x - PSEUDO @ b).max() < 1e-4 * level * (share + 0.1)

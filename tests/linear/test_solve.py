@@ -15,7 +15,7 @@ import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.experimental.sparse import BCOO, BCSR
-from problems import counted, normal, relative_error, spd
+from problems import counted, mixing, normal, relative_error, spd
 
 import cgjax
 from cgjax.preconditioners import jacobi
@@ -73,7 +73,7 @@ def test_float32_is_not_widened_by_anything_but_the_system():
 
 def test_a_complex_operator_promotes_a_real_b():
     H = spd(dtype=np.complex128)
-    assert relative_error(cgjax.solve(lambda v: H @ v, b).x, np.linalg.solve(H, b)) < 1e-8
+    assert relative_error(cgjax.solve(mixing(lambda v: H @ v), b).x, np.linalg.solve(H, b)) < 1e-8
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])

@@ -101,7 +101,7 @@ def test_a_restart_every_step_is_steepest_descent():
 @pytest.mark.parametrize("beta", [-1e6, np.nan])
 def test_a_useless_beta_still_descends(beta):
     sol = cgjax.minimize(
-        lambda x: jnp.cosh(x * np.array([1, 2])).sum(), START, method=lambda *_: beta
+        lambda x: jnp.cosh(x * np.array([1.0, 2.0])).sum(), START, method=lambda *_: beta
     )
     assert abs(sol.x).max() < 1e-7
 
@@ -119,7 +119,7 @@ def test_memory_helps_an_ill_conditioned_problem():
     plain, limited = (
         cgjax.minimize(lambda x: x @ H @ x / 2 - x.sum(), np.zeros(10), memory=m) for m in (0, 11)
     )
-    assert limited.num_evals < plain.num_evals / 2
+    assert 2 * limited.num_evals < plain.num_evals
     assert relative_error(limited.x, np.linalg.solve(H, np.ones(10))) < 1e-7
 
 
@@ -174,7 +174,7 @@ FAULTS = [
     (lambda x: -jnp.exp(x).sum(), Status.UNBOUNDED),
     (lambda x: (x[0] - x[1]) ** 2 + x[1], Status.UNBOUNDED),
     (lambda x: jax.lax.stop_gradient(2 * x @ x) - x @ x, Status.STAGNATED),  # a wrong gradient
-    (lambda x: jnp.abs(normal((9, 2)) @ x - 1).sum(), Status.STAGNATED),
+    (lambda x: jnp.abs(normal((9, 2), 0, x.dtype) @ x - 1).sum(), Status.STAGNATED),
     (lambda x: jnp.log(x).sum(), Status.NON_FINITE),
     (lambda x: jnp.sqrt(x[1] - 1), Status.NON_FINITE),  # only the gradient
     (lambda x: jnp.sum(x**2) + jnp.where(x[0] > 5e-3, -jnp.inf, 0), Status.CONVERGED),

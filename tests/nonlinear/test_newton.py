@@ -16,7 +16,7 @@ CASES = {
     "towards a saddle": (lambda x: x[0] ** 2 + (x[1] ** 2 - 4) ** 2, [1, 0], [0, 2]),
     "nan nearby": (lambda x: jnp.sum(x - 0.01 * jnp.log(x)), [5, 30], [0.01, 0.01]),
     "unbounded": (lambda x: x[0] ** 2 - x[1] ** 2, [1, 0], Status.UNBOUNDED),
-    "kink": (lambda x: jnp.abs(normal((9, 2)) @ x - 1).sum(), [1, 1], Status.STAGNATED),
+    "kink": (lambda x: jnp.abs(normal((9, 2), 0, x.dtype) @ x - 1).sum(), [1, 1], Status.STAGNATED),
     "nan start": (lambda x: jnp.log(x).sum(), [-1, 1], Status.NON_FINITE),
 }
 

@@ -127,3 +127,26 @@ def test_a_stored_checkpoint_resumes(memory):
     )
     (params, state), _ = train(opt, rosenbrock, params, 60, state)
     np.testing.assert_allclose(params, 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("memory", [0, 5])
+@pytest.mark.parametrize("start", [0.0, 1.0])
+def test_frozen_parameters_stay_and_the_others_reach_their_minimum(memory, start):
+    H, c = spd(8, 100), np.r_[np.zeros(3), normal(5)]
+
+    def loss(p):
+        x = jnp.concatenate([p["a"], p["b"]])
+        return x @ H @ x / 2 - c @ x
+
+    opt = optax.chain(optax.freeze({"a": True, "b": False}), cgjax.nonlinear_cg(memory=memory))
+    first = {"a": np.full(3, start), "b": np.zeros(5)}
+    (p, state), _ = train(opt, loss, first, 60)
+    assert np.array_equal(p["a"], first["a"]) and state[1].status == cgjax.Status.CONVERGED
+    assert relative_error(p["b"], np.linalg.solve(H[3:, 3:], c[3:] - H[3:, :3] @ first["a"])) < 1e-8
+
+
+@pytest.mark.parametrize("make", [cgjax.nonlinear_cg, cgjax.scale_by_conjugate_gradient])
+def test_a_partition_with_no_leaves(make):
+    opt = optax.partition({"cg": make(), "sgd": optax.sgd(0.25)}, {"w": "sgd"})
+    (p, _), _ = train(opt, lambda p: p["w"] ** 2, {"w": 4.0}, 2, cached=False)
+    assert p["w"] == 1

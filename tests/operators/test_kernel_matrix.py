@@ -18,7 +18,7 @@ def loss(scale, X, noise, V, budget):
 @pytest.mark.parametrize("budget", [0, 2**30])
 def test_products_and_gradients_match_the_dense_matrix(budget):
     def dense(scale, X, noise, V):
-        K = jnp.exp(-scale * jnp.sum((X[:, None] - X) ** 2, axis=-1)) + jnp.diag(noise)
+        K = jnp.exp(-scale * jnp.sum((X[:, None] - X[None]) ** 2, axis=-1)) + jnp.diag(noise)
         return jnp.sum(jnp.sin(K @ V))
 
     n = 1027  # Three blocks, with padding.

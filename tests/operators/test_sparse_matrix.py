@@ -103,3 +103,13 @@ def test_a_finite_element_gradient_matches_finite_differences():
 
     difference = (assembled(field + 1e-5 * change) - assembled(field - 1e-5 * change)) / 2e-5
     assert jax.jit(jax.grad(ours))(field) @ change == pytest.approx(difference, rel=1e-6)
+
+
+def test_donating_one_operator_leaves_the_others_whole():
+    S = scipy.sparse.random_array((90, 90), density=0.05, rng=0, format="csr")
+    first = cgjax.operators.sparse(S)
+    consume = jax.jit(lambda op: op, donate_argnums=0)
+    consume(first.with_values(2 * S.data))
+    consume(cgjax.operators.sparse(S))
+    for op in (first, cgjax.operators.sparse(S)):
+        np.testing.assert_allclose(op.with_values(S.data) @ np.ones(90), S @ np.ones(90))

@@ -96,7 +96,7 @@ def test_amg_uses_rigid_motions_in_elasticity():
     K = linear_elasticity().assemble(basis)[free][:, free]
     along_x, (x, y) = np.arange(basis.N) % 2 == 0, basis.doflocs
     motions = np.stack([along_x, ~along_x, np.where(along_x, -y, x)], axis=1)[free]
-    assert steps(K, amg(K, motions)) < steps(K, amg(K)) / 3
+    assert 3 * steps(K, amg(K, motions)) < steps(K, amg(K))
 
 
 def test_amg_says_how_to_get_pyamg(monkeypatch):

@@ -20,7 +20,7 @@ def test_inverse_logdet_and_sampler_describe_one_matrix_that_speeds_up_cg(build)
     white = np.linalg.solve(np.linalg.cholesky(P), draws.T)
     assert abs(np.cov(white) - np.eye(100)).max() < 0.1
     steps = [cgjax.solve(A, b, preconditioner=M, rtol=1e-8).num_steps for M in (M, None)]
-    assert steps[0] < steps[1] / 4
+    assert 4 * steps[0] < steps[1]
 
 
 @pytest.mark.parametrize("build", [nystrom, pivoted_cholesky])

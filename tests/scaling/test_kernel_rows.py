@@ -14,7 +14,7 @@ KEY = jax.random.key(0)
 
 
 def rbf(X, Z, lengthscale=1.0):
-    return jnp.exp(-jnp.sum((X[:, None] - Z) ** 2, axis=-1) / (2 * lengthscale**2))
+    return jnp.exp(-jnp.sum((X[:, None] - Z[None]) ** 2, axis=-1) / (2 * lengthscale**2))
 
 
 @both_meshes

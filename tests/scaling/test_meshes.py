@@ -127,12 +127,15 @@ def test_a_step_has_two_all_reduces_and_gathers_nothing(kind, M):
     text = run.as_text()
     computations = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
     bodies = [computations[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
-    # The loop of steps is the innermost one that has a product and no search for a maximum.
+    # The loop of steps is the innermost one that has inner products and no search for a maximum.
     (step,) = (
         body
         for body in bodies
-        if "collective-permute" in body and "reduce_max" not in body and " while(" not in body
+        if "reduce_sum" in body and "reduce_max" not in body and " while(" not in body
     )
+    branches = re.findall(r"branch_computations=\{(.*?)\}", step)
+    step += "".join(computations[name] for names in branches for name in names.split(", "))
+    assert "collective-permute" in step
     assert 1 <= len(re.findall(r" all-reduce(?:-start)?\(", step)) <= 2
     assert "all-gather" not in text and "f64[32,32]" not in step
     assert relative_error(stencil(np.asarray(run(b))), b) < 1e-9

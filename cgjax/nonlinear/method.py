@@ -1,0 +1,72 @@
+"""From the names of a nonlinear CG method's parts to the parts. No other file reads a name."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+from cgjax.core.arguments import check_choice, static_count
+from cgjax.core.vectors import Scalar, Vector
+from cgjax.nonlinear import direction, metric, restart
+from cgjax.nonlinear.beta import FORMULAS
+from cgjax.nonlinear.searches import backtracking, wolfe
+from cgjax.nonlinear.searches.base import LineSearch
+
+Beta: TypeAlias = str | Callable[[Vector, Vector, Vector], Scalar]
+DEFAULT_BETA = "hestenes-stiefel"
+
+DIRECTIONS: dict[str, direction.DirectionRule] = {
+    **{name: direction.Formula(formula) for name, formula in FORMULAS.items()},
+    "daniel": direction.Daniel(),
+}
+SEARCHES: dict[str, type[LineSearch]] = {
+    "hager-zhang": wolfe.HagerZhang,
+    "strong-wolfe": wolfe.StrongWolfe,
+    "armijo": backtracking.Armijo,
+    "curvature": backtracking.Curvature,
+}
+RESTARTS: dict[str, restart.RestartRule] = {
+    "adaptive": restart.Adaptive(),
+    "periodic": restart.Periodic(),
+    "powell": restart.Powell(),
+    "never": restart.RestartRule(),
+}
+
+
+class Method(NamedTuple):
+    direction: direction.DirectionRule
+    search: LineSearch
+    restart: restart.RestartRule
+    metric: metric.MetricRule
+
+
+def direction_rule(method: Any, also: tuple[str, ...] = ()) -> direction.DirectionRule:
+    if callable(method):
+        return direction.Custom(method)
+    check_choice("method", method, [*DIRECTIONS, *also])
+    return DIRECTIONS[method]
+
+
+def restart_rule(name: Any) -> restart.RestartRule:
+    name = "never" if name is None else name
+    if not isinstance(name, str):
+        return restart.Periodic(static_count("restart", name, least=1))
+    check_choice("restart", name, RESTARTS)
+    return RESTARTS[name]
+
+
+def assemble(
+    rule: direction.DirectionRule,
+    line_search: Any,
+    restarts: Any,
+    memory: Any,
+    preconditioned: bool,
+) -> Method:
+    check_choice("line_search", line_search, SEARCHES)
+    restarts, memory = restart_rule(restarts), static_count("memory", memory)
+    search = SEARCHES[line_search](quasi_newton=memory > 0)
+    if memory:
+        restarts = restart.Always() if restarts.rescales else restarts
+        return Method(rule, search, restarts, metric.LimitedMemory(memory))
+    learns = restarts.rescales and rule.preconditioned and not preconditioned
+    return Method(
+        rule, search, restarts, metric.Diagonal() if learns else metric.Fixed(rule.preconditioned)
+    )

@@ -1,0 +1,82 @@
+"""What a minimiser is given, and the points and lines that it looks at."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cgjax.core import loops
+from cgjax.core import vectors as vec
+from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
+
+
+class Point(NamedTuple):
+    x: Vector
+    f: Scalar
+    g: Vector  # the direction of steepest ascent: the conjugate of `jax.grad`
+    g_max: Scalar
+    aux: Any
+
+
+class Trial(NamedTuple):
+    """The objective at step length t along a line."""
+
+    t: Scalar
+    f: Scalar
+    slope: Scalar
+
+
+class Line(NamedTuple):
+    origin: Point
+    d: Vector
+    slope: Scalar
+
+    @property
+    def start(self) -> Trial:
+        return Trial(jnp.zeros_like(self.slope), self.origin.f, self.slope)
+
+    @property
+    def descends(self) -> Flag:
+        return (self.slope < 0) & (self.slope > -jnp.inf)
+
+
+def rise(a: Trial | Point, b: Trial | Point) -> Scalar:
+    """The change in value from `a` to `b`, in the dtype of slopes."""
+    return (b.f - a.f).astype(a.slope.dtype if isinstance(a, Trial) else a.g_max.dtype)
+
+
+def misfit(a: Trial, b: Trial) -> Scalar:
+    """How far two trials are from lying on one parabola, in units of f."""
+    return jnp.abs(rise(a, b) - (b.t - a.t) * (a.slope + b.slope) / 2)
+
+
+class Tolerances(NamedTuple):
+    gtol: Scalar
+    by_default: bool
+    """`gtol` is a default: it adapts to the problem's scales, and the rounding floor passes."""
+    ftol: Scalar | None
+    eps: float  # of x or of f, whichever is coarser
+
+
+class Problem(NamedTuple):
+    evaluate: Callable[[Vector], Point]
+    M: LinearMap | None
+    tolerances: Tolerances
+    free: Any = None
+    """For each variable, whether it may move. None means that all may."""
+
+    def hessian_times(self, x: Vector, v: Vector, needed: Flag) -> Vector:
+        def product() -> Vector:
+            return jax.jvp(lambda x: self.evaluate(x).g, (x,), (v,))[1]
+
+        return loops.if_any(needed, product, vec.zeros_like(v))
+
+
+def evaluator(objective: Callable[[Vector], tuple[Scalar, Any]]) -> Callable[[Vector], Point]:
+    @jax.jit  # Differentiated once, however many places call it.
+    def evaluate(x: Vector) -> Point:
+        (f, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
+        return Point(x, f, vec.conj(grad), vec.max_abs(grad), aux)
+
+    return evaluate

@@ -1,0 +1,126 @@
+"""Under the default tolerance, a verdict must hold in each variable's own scale.
+
+The largest entry of the gradient speaks only of the stiffest variables. So before a run stalls, or
+converges with some entry of the gradient hardly reduced, a few more gradients measure the scales.
+Then it has converged, or goes on with them.
+
+A. M. Bradley and W. Murray, Matrix-free approximate equilibration (2011).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cgjax.core import loops
+from cgjax.core import vectors as vec
+from cgjax.core.result import Status, first_status
+from cgjax.core.vectors import Flag, Scalar, Vector
+from cgjax.linear.engine.probes import ROW_PROBES, row_norms
+from cgjax.nonlinear import stopping
+from cgjax.nonlinear.problem import Point, Problem, Tolerances
+from cgjax.nonlinear.stopping import Monitor
+
+_ROUNDS = 5  # Each halves the decades by which a guess at a scale is off.
+_MOST_CHANGE = 1e4  # Of a move, in one round: a gradient that did not change gives no measure.
+_HARDLY_REDUCED = 0.01
+_AT_FLOOR = 2  # In ε: no step could do better.
+_NEAR_FLOOR = 256  # In ε: with rounding inside f, all that can be asked once steps are futile.
+_NO_KINK = 0.01  # A gradient this far below its usual size is not merely one side of a kink.
+_PROGRESS = 4  # In ε·|f|: a fall in value that is more than rounding.
+
+
+def confirm(
+    problem: Problem,
+    point: Point,
+    monitor: Monitor,
+    state: Any,
+    rescale: Callable[[Any, Vector], Any],
+) -> tuple[Monitor, Any]:
+    """The monitor with its final status. If the run goes on, `state` is given the scales."""
+    tolerances = problem.tolerances
+    if not tolerances.by_default:
+        return monitor, state
+    stalled = monitor.status == Status.STAGNATED
+    needed = stalled | ((monitor.status == Status.CONVERGED) & _some_hardly_reduced(point, monitor))
+
+    def measure() -> tuple[Monitor, Any]:
+        diagonal = _inverse_diagonal(problem, point, monitor.x_scale)
+        status = _verdict(tolerances, point, monitor, diagonal)
+        again = needed & (status == Status.RUNNING)
+        counted = monitor._replace(
+            status=status, num_evals=monitor.num_evals + _ROUNDS * ROW_PROBES
+        )
+        resumed = counted._replace(
+            f_start=point.f,
+            g_best=point.g_max,
+            stagnation=jnp.zeros_like(monitor.stagnation),
+            failures=jnp.ones_like(monitor.failures),  # which restarts the direction
+            rescaled=jnp.ones_like(monitor.rescaled),
+        )
+        new = vec.where(again, resumed, vec.where(needed, counted, monitor))
+        return new, vec.where(again, rescale(state, diagonal), state)
+
+    return loops.if_any(needed, measure, (monitor, state))
+
+
+def _some_hardly_reduced(point: Point, monitor: Monitor) -> Flag | bool:
+    if monitor.g_start is None:
+        return False
+    now, start = vec.magnitudes((point.g, monitor.g_start))
+    return ~vec.WHOLE.all(jax.tree.map(lambda g, g0: g <= _HARDLY_REDUCED * g0, now, start))
+
+
+def _verdict(tolerances: Tolerances, point: Point, monitor: Monitor, diagonal: Vector) -> Array:
+    """In variables scaled so that the rows of the Hessian have norm 1."""
+    W, eps, dtype = jax.tree.map(jnp.sqrt, diagonal), tolerances.eps, point.g_max.dtype
+    gradient = vec.max_abs(vec.multiply(W, vec.magnitudes(point.g)))
+    x = vec.max_abs(jax.tree.map(jnp.divide, vec.magnitudes(point.x), W))
+    size, fallen = jnp.abs(point.f).astype(dtype), (monitor.f_start - point.f).astype(dtype)
+
+    def at_rounding_floor(room: float) -> Flag:
+        smooth = point.g_max < _NO_KINK * monitor.g_scale
+        return smooth & (gradient <= room * eps * jnp.maximum(x, jnp.sqrt(size)))
+
+    met = point.g_max <= stopping.gradient_tolerance(tolerances, monitor.g_scale)
+    # No variable alone could add more than the tolerance's share to the fall in value.
+    nothing_left = met & (gradient**2 <= tolerances.gtol * fallen + eps * size)
+    worth_more = vec.all_finite(diagonal) & (~monitor.rescaled | (fallen > _PROGRESS * eps * size))
+    return first_status(
+        (nothing_left | at_rounding_floor(_AT_FLOOR), Status.CONVERGED),
+        (worth_more, Status.RUNNING),
+        (met | at_rounding_floor(_NEAR_FLOOR), Status.CONVERGED),
+        otherwise=Status.STAGNATED,
+    )
+
+
+def _inverse_diagonal(problem: Problem, point: Point, x_scale: Scalar) -> Vector:
+    """Ruiz's iteration on differences of the gradient: find moves that each cost f the same."""
+    eps, sizes = problem.tolerances.eps, vec.magnitudes(point.x)
+    unseen = vec.scale(eps, vec.magnitudes(point.g))  # A smaller change would not show.
+
+    def change(move: Vector) -> Vector:
+        return vec.sub(problem.evaluate(vec.axpy(1, move, point.x)).g, point.g)
+
+    def rebalance(k: Array, carry: tuple) -> tuple:
+        moves, cost, _ = carry
+        changes = row_norms(change, vec.cast_like(moves, point.x), point.g, k)
+        changes = jax.tree.map(jnp.maximum, changes, unseen)
+        costs = vec.multiply(moves, changes)
+        cost = jnp.where(k == 0, jnp.fmax(cost, jnp.nan_to_num(vec.max_abs(costs), posinf=0)), cost)
+
+        def adjusted(move: Array, own: Array) -> Array:
+            factor = jnp.clip(jnp.sqrt(cost / own), 1 / _MOST_CHANGE, _MOST_CHANGE)
+            return move * jnp.where(own == 0, 1, jnp.nan_to_num(factor, nan=1 / _MOST_CHANGE))
+
+        def inverse(move: Array, change: Array) -> Array:
+            return move / jnp.where(change == 0, cost / move, change)
+
+        return jax.tree.map(adjusted, moves, costs), cost, jax.tree.map(inverse, moves, changes)
+
+    least = eps * jnp.where(vec.max_abs(sizes) > 0, vec.max_abs(sizes), x_scale)
+    moves = jax.tree.map(lambda size: eps**0.5 * jnp.maximum(size, least), sizes)
+    cost = eps * jnp.abs(point.f).astype(point.g_max.dtype)
+    return loops.repeat(_ROUNDS, rebalance, (moves, cost, sizes))[2]

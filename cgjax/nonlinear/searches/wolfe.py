@@ -1,0 +1,41 @@
+"""Searches for a point that is lower, f(t) ≤ f(0) + c₁·t·f′(0), and flatter, |f′(t)| ≤ c₂·|f′(0)|.
+
+W. W. Hager and H. Zhang, A new conjugate gradient method with guaranteed descent and an efficient
+line search (2005). J. Nocedal and S. J. Wright, Numerical Optimization (2006), section 3.1.
+"""
+
+import jax.numpy as jnp
+
+from cgjax.core.vectors import Flag
+from cgjax.nonlinear.searches.base import ARMIJO, LineSearch, strong_curvature, sufficient_decrease
+from cgjax.nonlinear.searches.bracket import Attempt
+
+_CONJUGATE = 0.1  # The textbook's c₂ for CG, as conjugacy needs accurate steps.
+_QUASI_NEWTON = 0.5
+_FIRST_TRIAL = 0.01  # A guess must be very good to pass, as one more call would interpolate.
+_PERSIST = 4  # After so many trials, accuracy is no longer worth its calls.
+_DELTA, _SIGMA = 0.1, 0.9  # Hager and Zhang's constants for the approximate Wolfe conditions.
+
+
+def _wolfe(attempt: Attempt, flat: Flag) -> Flag:
+    # Before a region where f is not finite, the slope may never flatten.
+    cornered = attempt.walled & (attempt.number >= _PERSIST)
+    return sufficient_decrease(attempt, ARMIJO) & (flat | cornered)
+
+
+class StrongWolfe(LineSearch):
+    def accepts(self, attempt: Attempt) -> Flag:
+        c2 = _QUASI_NEWTON if self.quasi_newton else _CONJUGATE
+        return _wolfe(attempt, strong_curvature(attempt, c2))
+
+
+class HagerZhang(LineSearch):
+    """An accurate step if it comes cheaply, and else the approximate Wolfe conditions."""
+
+    def accepts(self, attempt: Attempt) -> Flag:
+        start, trial, number, *_ = attempt
+        c2 = (
+            _QUASI_NEWTON if self.quasi_newton else jnp.where(number == 0, _FIRST_TRIAL, _CONJUGATE)
+        )
+        approximate = sufficient_decrease(attempt, _DELTA) & (trial.slope >= _SIGMA * start.slope)
+        return _wolfe(attempt, strong_curvature(attempt, c2) | (approximate & (number >= _PERSIST)))

@@ -1,0 +1,49 @@
+"""What the first release stored opens, and goes on as it did then."""
+
+import json
+import pickle
+
+import cases
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from cgjax import gp
+
+RECORD = json.loads((cases.FOLDER / "record.json").read_text())
+
+
+def opened(name, template):
+    """By pickle, by Equinox's leaves, and by key paths, as orbax does."""
+    yield jax.tree.map(jnp.asarray, pickle.loads((cases.FOLDER / f"{name}.pickle").read_bytes()))
+    yield eqx.tree_deserialise_leaves(cases.FOLDER / f"{name}.eqx", template)
+    stored, (paths, structure) = RECORD[name]["leaves"], jax.tree.flatten_with_path(template)
+    assert [jax.tree_util.keystr(path) for path, _ in paths] == list(stored)
+    yield structure.unflatten(
+        jnp.asarray(stored[jax.tree_util.keystr(path)], leaf.dtype) for path, leaf in paths
+    )
+
+
+@pytest.mark.parametrize("name", cases.OPTIMISERS)
+def test_an_optimiser_takes_the_steps_that_it_would_have(name):
+    opt = cases.OPTIMISERS[name]()
+    train = cases.trainer(opt)
+    for label in (name, f"{name}-new"):
+        for carry in opened(label, (cases.START, opt.init(cases.START))):
+            np.testing.assert_allclose(train(carry, 4)[0]["w"], RECORD[label]["later"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("make", [cases.conditioned, cases.fitted])
+def test_a_posterior_predicts_as_it_did(make):
+    for post in opened(make.__name__, make(np.cos(cases.X))):
+        np.testing.assert_allclose(post.predict(cases.X_NEW), RECORD[make.__name__]["later"])
+
+
+def test_a_posterior_whose_inputs_were_rounded_opens_with_a_template_that_rounds_them(float32):
+    template = gp.condition(
+        gp.RBF(), jnp.asarray(cases.YEARS), np.ones(6), 0.1, key=jax.random.key(0)
+    )
+    for post in opened("years", template):
+        np.testing.assert_allclose(post.predict(cases.YEARS), RECORD["years"]["later"], atol=1e-3)
