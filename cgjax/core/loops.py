@@ -36,13 +36,6 @@ def repeat(count: Array | int, advance: Callable[[Array, T], T], start: T) -> T:
     return while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, advance(*c)), carry)[1]
 
 
-def scan(advance: Callable[[T, Any], tuple[T, Any]], start: T, items: Any) -> tuple[T, Any]:
-    if shards.in_shard_map():
-        item = jax.tree.map(lambda u: u[0], items)
-        start = _widened(start, Closure(advance, start, item).output[0])
-    return lax.scan(advance, start, items)
-
-
 def if_any(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if any lane of a `vmap` needs it. All lanes then get it."""
     return if_own(lane_max(needed), compute, otherwise)

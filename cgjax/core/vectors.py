@@ -60,6 +60,10 @@ def _combined(combine: Callable, parts: Any) -> Array:
     return functools.reduce(combine, promoted(*jax.tree.leaves(parts)))
 
 
+def _extreme(reduce: Callable, leaf: Array, if_empty: float) -> Array:
+    return reduce(leaf, initial=if_empty if leaf.size == 0 else None)
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """Inner products and norms, of vectors that are spread over these axes of a `shard_map`."""
@@ -92,8 +96,15 @@ class Space:
 
     def max_abs(self, x: Vector) -> Scalar:
         """The largest magnitude of an entry. Some backends pass over a NaN: see `all_finite`."""
-        peak = _combined(jnp.maximum, jax.tree.map(lambda u: u.max(initial=0), magnitudes(x)))
+        peak = _combined(
+            jnp.maximum, jax.tree.map(lambda u: _extreme(jnp.max, u, 0), magnitudes(x))
+        )
         return lax.pmax(lax.stop_gradient(peak), self.axes) if self.axes else peak
+
+    def min(self, x: Vector) -> Scalar:
+        """The least entry of a real vector."""
+        least = _combined(jnp.minimum, jax.tree.map(lambda u: _extreme(jnp.min, u, jnp.inf), x))
+        return lax.pmin(lax.stop_gradient(least), self.axes) if self.axes else least
 
     def all(self, flags: Any) -> Flag:
         every = functools.reduce(operator.and_, (u.all() for u in jax.tree.leaves(flags)))
@@ -130,7 +141,7 @@ def real_size(x: Vector) -> int:
 
 def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     """2^(shift − ⌊log₂ value⌋), kept a normal number. Of a power of two, the exact reciprocal."""
-    # On the exponent's bits, as XLA compiles a kernel of its own for each division.
+    # On the exponent's bits: XLA would merge a division with the next one, and overflow.
     info, bits = jnp.finfo(value.dtype), np.dtype(f"int{8 * value.dtype.itemsize}")
     twice_bias = 2 * (info.maxexp - 1)
     exponent = twice_bias + shift - (lax.bitcast_convert_type(value, bits) >> info.nmant)

@@ -52,10 +52,6 @@ def _squared_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _squared(X, Z), 2 * half
 
 
-@jax.custom_jvp
 def root(squares: Array) -> Array:
     """The square root, with derivative zero at zero."""
-    return jnp.sqrt(squares)
-
-
-root.defjvps(lambda change, r, _: change * jnp.where(r > 0, 0.5 / jnp.where(r > 0, r, 1), 0))
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))

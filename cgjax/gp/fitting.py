@@ -11,11 +11,11 @@ import optax
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cgjax.core import arguments, shards
+from cgjax.core import arguments, loops
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
-from cgjax.core.result import BULKY, Result, Status
+from cgjax.core.result import BULKY, Result, Status, padded
 from cgjax.core.staging import compiled, is_traced, no_derivative
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.gp.data import as_data, as_mean
@@ -76,13 +76,13 @@ def fit(
     settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, None, 2000)
     steps = arguments.static_count("num_steps", num_steps)
     problem = no_derivative(_NO_DERIVATIVE, (kernel, mean, noise, inputs, y))
-    learned, noise, values, last = compiled(
+    learned, noise, values, count, last = compiled(
         _fit, *problem, key, *settings, optimizer, steps, progress
     )
     kernel, mean = eqx.combine(learned, (kernel, mean))
     options: dict = {"rank": rank, "memory_budget": memory_budget, "on_failure": on_failure}
     post = condition(kernel, X, y, noise, key=key, mean=mean, **options)
-    post = dataclasses.replace(post, fit_values=values)
+    post = dataclasses.replace(post, fit_values=padded(values, count))
     return enforce(_Fit(last.status, last, post), on_failure).posterior
 
 
@@ -130,7 +130,7 @@ def _fit(
     optimizer: Any,
     num_steps: int,
     progress: bool,
-) -> tuple[Any, Array, Array, Estimate]:
+) -> tuple[Any, Array, Array, Array, Estimate]:
     n = len(y)
     model, fixed = eqx.partition((kernel, mean), eqx.is_inexact_array)
     leaves, structure = jax.tree.flatten(_on_positives(jnp.log, model))
@@ -138,7 +138,6 @@ def _fit(
     least = jnp.minimum(max(1e-6, 1e4 * vec.epsilon(y)) * y.var() / noise.mean(), 0.5)
     # A flat list, as optax looks up "value" and "grad" by name anywhere in its state.
     start = [jnp.asarray(leaf, y.dtype) for leaf in (*leaves, jnp.log1p(-least))]
-    start = shards.varying_like(start, kernel, mean, noise, X, y, key)
 
     def decode(params: Vector) -> tuple[Any, Array]:
         model = _on_positives(jnp.exp, jax.tree.unflatten(structure, params[:-1]))
@@ -175,7 +174,7 @@ def _fit(
 
         if searches:
             known = (k > 0) & jnp.isfinite(optax.tree.get(state, "value"))
-            here = lax.cond(known, recall, lambda: look(params))
+            here = loops.if_own(~known, lambda: look(params), recall())
         else:
             here = look(params)
         change = jnp.where(k > 0, n * jnp.abs(here.value - good.value), jnp.inf)
@@ -191,19 +190,20 @@ def _fit(
             return optax.apply_updates(params, updates), new
 
         go_on = here.estimate.converged & (calm < patience) & (k < num_steps)
-        params, state = lax.cond(go_on, update, lambda: (params, state))
+        params, state = loops.if_own(go_on, update, (params, state))
         values = values.at[k].set(-n * here.value)
         return k + 1, params, state, good, values, calm, (go_on, here.estimate, change)
 
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(look, start))
-    zero, values = jnp.int32(0), jnp.full(num_steps + 1, jnp.nan, y.dtype)
+    zero, values = jnp.int32(0), jnp.zeros(num_steps + 1, y.dtype)
     latest = (jnp.array(True), blank.estimate, blank.value)
     carry = (zero, start, state, blank._replace(params=start), values, zero, latest)
-    carry = shards.varying_like(carry, start)
-    k, _, _, good, values, _, (_, last, change) = lax.while_loop(lambda c: c[-1][0], advance, carry)
+    k, _, _, good, values, _, (_, last, change) = loops.while_loop(
+        lambda c: c[-1][0], advance, carry
+    )
     if bar is not None:
         bar.close(k - 1, change, jnp.full_like(change, _SETTLED))
-    return *decode(good.params), values, last
+    return *decode(good.params), values, k, last
 
 
 def _consistent(look: Callable[[Vector], _Seen], origin: _Seen, n: int) -> Callable:

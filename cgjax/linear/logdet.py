@@ -29,6 +29,7 @@ from cgjax.operators.coerce import as_operator, example_vector, trace, trace_sys
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
 _TOLERATED_SKEW = 1e-3  # It changes the determinant only by its square.
+_SUSPECT_SKEW = 1e-5  # Where a solve has failed, so little can be the cause.
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise `max_steps` or the preconditioner's rank.",
@@ -146,7 +147,8 @@ def _logdet(
 
 def if_symmetric(total: Estimate, A: LinearMap, like: Vector) -> Estimate:
     """`total`, unless `A` is not symmetric. Its solves may converge, but say nothing of det A."""
-    skew = is_skew(constant(A), constant(like), _TOLERATED_SKEW)
+    limit = jnp.where(total.converged, _TOLERATED_SKEW, _SUSPECT_SKEW)
+    skew = is_skew(constant(A), constant(like), limit)
     value = total.value * jnp.where(skew, jnp.nan, 1.0)
     status = jnp.where(skew, Status.NOT_SYMMETRIC.value, total.status)
     return dataclasses.replace(total, status=status, value=value)

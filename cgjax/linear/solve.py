@@ -142,6 +142,9 @@ def solve_checked(
     return sol if abstract else enforce(sol, controls.forward.on_failure)
 
 
+_BY_COLUMN = Solution(0, -1, 0, 0, 0, 0)  # type: ignore[arg-type]
+
+
 def solve_staged(
     A: LinearMap,
     M: LinearMap | None,
@@ -160,25 +163,27 @@ def solve_staged(
         return solve_system(A, M, b, x0, controls, null_space)
 
     def forward(b: Vector) -> Solution:
-        fields: Any = Solution(0, -1, 0, 0, 0, 0)  # type: ignore[arg-type]
-        return each(lambda b, x0: solve_one(b, x0, controls), fields)(b, x0)
+        return each(lambda b, x0: solve_one(b, x0, controls), _BY_COLUMN)(b, x0)
 
     def enforced(b: Vector) -> tuple[Vector, Solution]:
         sol = enforce(forward(b), controls.forward.on_failure)
         return sol.x, dataclasses.replace(sol, x=None)
 
-    def adjoint(b: Vector) -> Vector:
+    def backward(b: Vector) -> Solution:
         sol = solve_one(b, None, Controls(*[controls.backward] * 2, None, False, controls.axes))
         settings = controls.backward.resolve(b)
-        sol = derivative.diagnose_symmetry(sol, System(A, M, b), settings, unverified=True)
-        return derivative.report(sol, settings, derivative.IN_DERIVATIVE).x
+        return derivative.diagnose_symmetry(sol, System(A, M, b), settings, unverified=True)
+
+    def adjoint(b: Vector) -> Vector:
+        sol = each(backward, _BY_COLUMN)(b)
+        return derivative.report(sol, controls.backward.resolve(b), derivative.IN_DERIVATIVE).x
 
     if not abstract:
         return forward(b)
     one = jax.tree.map(lambda u: u.sum(-1), b) if columns else b
     A, one = trace_system(A, one, space=Space(controls.axes))
     b = jax.tree.map(lambda u, model: u.astype(model.dtype), b, one)
-    x, sol = transposable(each(A, -1), b, enforced, each(adjoint, -1))
+    x, sol = transposable(each(A, -1), b, enforced, adjoint)
     return dataclasses.replace(sol, x=x)
 
 

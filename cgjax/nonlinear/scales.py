@@ -80,14 +80,16 @@ def _verdict(tolerances: Tolerances, point: Point, monitor: Monitor, diagonal: V
     x = vec.max_abs(jax.tree.map(jnp.divide, vec.magnitudes(point.x), W))
     size, fallen = jnp.abs(point.f).astype(dtype), (monitor.f_start - point.f).astype(dtype)
 
+    smooth = point.g_max < _NO_KINK * monitor.g_scale
+
     def at_rounding_floor(room: float) -> Flag:
-        smooth = point.g_max < _NO_KINK * monitor.g_scale
         return smooth & (gradient <= room * eps * jnp.maximum(x, jnp.sqrt(size)))
 
     met = point.g_max <= stopping.gradient_tolerance(tolerances, monitor.g_scale)
     # No variable alone could add more than the tolerance's share to the fall in value.
     nothing_left = met & (gradient**2 <= tolerances.gtol * fallen + eps * size)
-    worth_more = vec.all_finite(diagonal) & (~monitor.rescaled | (fallen > _PROGRESS * eps * size))
+    helped = smooth & (fallen > _PROGRESS * eps * size)
+    worth_more = vec.all_finite(diagonal) & (~monitor.rescaled | helped)
     return first_status(
         (nothing_left | at_rounding_floor(_AT_FLOOR), Status.CONVERGED),
         (worth_more, Status.RUNNING),

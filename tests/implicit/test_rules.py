@@ -17,7 +17,7 @@ W = 0.2 * normal((4, 4), 1, complex)
 
 def step(x, theta, power):
     theta = theta.astype(complex)
-    return theta[0] * W @ jnp.tanh(x) + theta[1] ** power * b
+    return theta[0] * W @ jnp.tanh(x) + theta[1] ** power * b.astype(complex)
 
 
 def iterate(theta):

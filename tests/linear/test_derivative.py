@@ -147,7 +147,7 @@ def test_derivatives_that_reach_only_one_leaf():
 def right_or_refused(gradient, wanted):
     try:
         found = np.asarray(gradient())
-    except RuntimeError as error:
+    except (RuntimeError, ValueError) as error:  # JAX's repeat calls raise the second.
         assert "not symmetric" in str(error) and "identity rows" in str(error)
         return False
     assert relative_error(found, wanted) < 1e-4

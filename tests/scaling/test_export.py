@@ -45,7 +45,7 @@ def one_update(opt):
 
 def posterior(t):
     post = gp.condition(gp.Matern52(t) + gp.Periodic(), X, b, 0.1, key=KEY, **QUIET)
-    return post.predict(X[:2])[1] + post.sample(X[:2], key=KEY)
+    return post.predict(X[:2])[1] + post.sample(X[:2], key=KEY)[0]
 
 
 def classical_methods(t):

@@ -29,19 +29,16 @@ def drive(
     method: Recurrence = recurrence,
 ) -> Solution:
     """Solve Ax = b. No derivatives and no failure policy: those wrap this."""
-    problem = verdict.scaled(system, settings)
+    problem = verdict.scaled(system, settings, guessed=x0 is not None)
     back = vec.reciprocal(problem.unit)
     bar = Progress("CG", "residual", settings.max_steps) if progress else None
 
     def check_then_run(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
         old, last = carry
-        new = verdict.recompute(problem, old, last, guessed=x0 is not None)
-        new, restart = verdict.judge(problem, old, last, new, guessed=x0 is not None)
+        new = verdict.recompute(problem, old, last)
+        new, restart = verdict.judge(problem, old, last, new)
         if last.history is not None:
             last = last._replace(history=last.history._with_residual(back * new.best.norm))
-        if restart.equilibrate is not None:  # The next run is on another operator.
-            last = last._replace(singular=last.singular & (new.equilibrate == old.equilibrate))
-        restart = restart._replace(norm=back * restart.norm)
         going = new.status == Status.RUNNING
         return new, loops.if_any(
             going, lambda: run(method, system, settings, restart, last, bar), last

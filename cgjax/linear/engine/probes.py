@@ -1,34 +1,32 @@
 """What a few products with scrambled vectors tell about an operator."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from cgjax.core import loops
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 
 ROW_PROBES = 3  # The fewest for which the reciprocal of an estimate has a finite variance.
+_BADLY_SCALED = 1e3  # Noise alone spreads the estimated norms of 10⁷ equal rows by less.
 _RUIZ_ROUNDS = 5  # Each halves the decades between the rows, so sixteen come down to a half.
+_POWER_STEPS = 3  # A power iteration has most of ‖A‖ by then.
 _SKEW_ROUNDING = 256  # In ε: room for rounding inside A, and far below a fault that upsets CG.
 
 
-def rounding_floor(A: LinearMap, x: Vector, products: Int[Array, ""], space: Space) -> Scalar:
-    """ε‖x‖ times a lower bound on ‖A‖, from a power iteration with this many products.
-
-    It starts from `x` scrambled, so one product gives the residual that an error of ε in each
-    entry would cause. That is the sharp floor, even if A is badly scaled. More products approach
-    ε‖A‖‖x‖, which also covers the rounding inside A. With none, the result is zero.
-    """
+def operator_norm(A: LinearMap, noise: Vector, needed: Flag, space: Space) -> Scalar:
+    """About ‖A‖, by power iteration from a vector of `noise`. Zero, unless a lane needs it."""
 
     def amplify(k: Array, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
         image = A(carry[0])
-        size = space.norm(image)
-        return vec.scale(length / size, image), size
+        size = space.max_abs(image)
+        return jax.tree.map(lambda u: u / size.astype(u.dtype), image), size
 
-    length = space.norm(x)
-    _, size = loops.repeat(products, amplify, (vec.scramble(x), jnp.zeros_like(length)))
-    return jnp.where(jnp.isfinite(size), vec.epsilon(x) * size, 0)
+    start = (noise, jnp.zeros((), vec.scalar_dtype(noise)))
+    return loops.if_any(needed, lambda: loops.repeat(_POWER_STEPS, amplify, start)[1], start[1])
 
 
 def row_norms(A: LinearMap, weights: Vector, like: Vector, seed: Array | int = 0) -> Vector:
@@ -41,21 +39,40 @@ def row_norms(A: LinearMap, weights: Vector, like: Vector, seed: Array | int = 0
     return loops.repeat(ROW_PROBES, probe, vec.magnitudes(vec.zeros_like(like)))
 
 
-def equilibration(A: LinearMap, like: Vector, needed: Flag, space: Space = WHOLE) -> Vector:
-    """Weights W that give the rows of WAW about the same norm. They are 1 unless `needed`.
+class Scaling(NamedTuple):
+    """The sizes of an operator's rows."""
+
+    norms: Vector  # with the largest in place of any zero
+    W: Vector  # if they are `uneven`, weights that give the rows of WAW about the same norm
+    uneven: Flag
+
+
+def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> Scaling:
+    """The first round of Ruiz's iteration measures the rows. The rest run if they are uneven.
 
     D. Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
     """
 
-    def rebalance(k: Array, W: Vector) -> Vector:
+    def measure(W: Vector, k: Array | int) -> Vector:
         norms = row_norms(A, vec.cast_like(W, like), like, k)
-        W = jax.tree.map(lambda w, n: jnp.where(n > 0, jnp.sqrt(w) / jnp.sqrt(n), 0), W, norms)
-        # A row of zeros has nothing to balance, and any weight will do.
-        top = vec.reciprocal(space.max_abs(W))
-        return jax.tree.map(lambda w: jnp.where(w > 0, w * top, 1), W)
+        largest = space.max_abs(norms)
+        return jax.tree.map(lambda n: jnp.where(n > 0, n, largest), norms)
 
-    ones = vec.magnitudes(vec.ones_like(like))
-    return loops.repeat(jnp.where(needed, _RUIZ_ROUNDS, 0), rebalance, ones)
+    def rebalance(carry: tuple[Array, Scaling]) -> tuple[Array, Scaling]:
+        k, old = carry
+        norms = measure(old.W, k)
+        least = space.min(norms)
+        W = jax.tree.map(lambda w, n: jnp.sqrt(w * least) / jnp.sqrt(n), old.W, norms)
+        uneven = old.uneven | (space.max_abs(norms) > _BADLY_SCALED * least)
+        return k + 1, Scaling(vec.where(k == 0, norms, old.norms), W, uneven)
+
+    def unfinished(carry: tuple[Array, Scaling]) -> Flag:
+        return carry[0] < jnp.where(carry[1].uneven, _RUIZ_ROUNDS, 1)
+
+    ones, no = vec.magnitudes(vec.ones_like(like)), jnp.array(False)
+    if not equilibrate:
+        return Scaling(measure(ones, 0), None, no)
+    return loops.while_loop(unfinished, rebalance, (jnp.int32(0), Scaling(ones, ones, no)))[1]
 
 
 def is_skew(A: LinearMap, like: Vector, limit: Scalar | float, space: Space = WHOLE) -> Flag:

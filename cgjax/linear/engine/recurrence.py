@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
-from cgjax.core.vectors import WHOLE, LinearMap, Scalar, Space, Vector
+from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear.engine.system import Lanczos
 
 
@@ -71,16 +71,20 @@ def step(A: LinearMap, M: LinearMap | None, state: State) -> State:
     p = vec.axpy(state.beta, state.p, state.r if M is None else state.z)
     Ap = A(p)
     curvature = space.dot(p, Ap)
-    moved = (curvature > 0) & (state.rz > 0)
-    alpha = jnp.where(moved, state.rz / curvature, 0)
+    alpha = _ratio(state.rz, curvature, (curvature > 0) & (state.rz > 0))
     x = vec.axpy(alpha * vec.reciprocal(unit), p, state.x)
     r = vec.axpy(-alpha, Ap, state.r)
     z = None if M is None else vec.scale(gain, M(r))
     rr = space.dot(r, r)
     rz = rr if M is None else space.dot(r, z)
-    beta = jnp.where(moved, rz / state.rz, 0)
-    steps = state.num_steps + moved.astype(jnp.int32)
+    beta = _ratio(rz, state.rz, alpha > 0)
+    steps = state.num_steps + (alpha > 0).astype(jnp.int32)
     return State(x, r, z, p, rr, rz, curvature, alpha, beta, unit, gain, steps, space)
+
+
+def _ratio(top: Scalar, bottom: Scalar, valid: Flag) -> Scalar:
+    # With the division last, XLA compiles this as one kernel.
+    return jnp.where(valid, top, 0) / jnp.where(valid, bottom, 1)
 
 
 def lanczos(old: State, new: State) -> Lanczos:

@@ -1,7 +1,9 @@
 """One run of a recurrence: a `while_loop` with one product a step."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -12,8 +14,8 @@ from cgjax.core.progress import Progress
 from cgjax.core.result import Status, first_status
 from cgjax.core.staging import lane_max
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
-from cgjax.linear.engine import probes
 from cgjax.linear.engine.history import History
+from cgjax.linear.engine.probes import Scaling
 from cgjax.linear.engine.system import Lanczos, Recurrence, Settings, System
 
 # A condition number this large is more often bad scaling than anything that CG could overcome.
@@ -26,8 +28,8 @@ class Restart(NamedTuple):
     r: Vector
     norm: Scalar  # of the true residual, in the user's units
     reduction: Scalar  # of the recurrence's residual
-    equilibrate: Flag | None  # None if this solve never can
-    watchful: Flag | bool  # stop at the first sign of bad scaling
+    scaling: Scaling | None = None  # if this solve can even out its rows
+    equilibrate: Flag | None = None  # whether this run does
 
 
 class Run(NamedTuple):
@@ -36,9 +38,14 @@ class Run(NamedTuple):
     correction: Vector
     status: Int[Array, ""]  # RUNNING unless it broke down or ran out of steps
     singular: Flag  # some run on this operator has seen a condition number above 1/ε
-    interrupted: Flag  # it stopped at a condition number that may come from bad scaling
+    equilibrated: Flag
     num_steps: Int[Array, ""]  # over all runs
     history: History | None
+
+    @property
+    def interrupted(self) -> Flag:
+        """Whether it ended with steps to spare, but short of its goal."""
+        return self.status > Status.MAX_STEPS
 
 
 class _RayleighRange(NamedTuple):
@@ -67,27 +74,36 @@ def run(
 ) -> Run:
     """Take steps until the recurrence's residual has fallen as far as `restart` asks, or cannot."""
     A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
-    if restart.equilibrate is not None:
-        W = probes.equilibration(A, r, restart.equilibrate, settings.space)
+    equilibrated = last.equilibrated if restart.equilibrate is None else restart.equilibrate
+    if restart.scaling is not None and restart.equilibrate is not None:
+        W = jax.tree.map(lambda w: jnp.where(restart.equilibrate, w, 1), restart.scaling.W)
         A, r = _equilibrated(A, W, lane_max(restart.equilibrate)), vec.multiply(W, r)
     start = method.init(M, vec.zeros_like(r), r, settings.space)
-    goal, steps_left = restart.reduction**2 * start.rr, settings.max_steps - last.num_steps
-    # A positive definite A lets the residual grow by √κ at most. Stop before it overflows.
-    ceiling, suspicious = start.rr / eps**2, min(1 / eps, _SUSPICIOUS)
+    start = dataclasses.replace(start, num_steps=last.num_steps)
 
-    def interrupted(quotients: _RayleighRange) -> Flag | bool:
-        return restart.watchful is not False and restart.watchful & quotients.exceeds(suspicious)
+    def reached(state: Any) -> Flag:
+        return state.rr <= restart.reduction**2 * start.rr
+
+    def exploded(state: Any) -> Flag:
+        # A positive definite A lets the residual grow by √κ at most. Stop before it overflows.
+        return eps**2 * state.rr > start.rr
+
+    def harmed(quotients: _RayleighRange) -> Flag:
+        """By uneven rows, which the next run will even out."""
+        if restart.scaling is None:
+            return jnp.array(False)
+        suspicious = quotients.exceeds(min(1 / eps, _SUSPICIOUS))
+        return suspicious & restart.scaling.uneven & ~equilibrated
 
     def unfinished(carry: tuple) -> Flag:
         state, quotients, _ = carry
-        healthy = (state.status == Status.RUNNING) & (state.rr < ceiling)
-        going = healthy & (state.rr > goal) & (state.num_steps < steps_left)
-        return going & jnp.logical_not(interrupted(quotients))
+        healthy = (state.status == Status.RUNNING) & ~exploded(state) & ~harmed(quotients)
+        return healthy & ~reached(state) & (state.num_steps < settings.max_steps)
 
     def advance(carry: tuple) -> tuple:
         old, quotients, history = carry
         new: Any = method.step(A, M, old)
-        coefficients, count = method.lanczos(old, new), last.num_steps + new.num_steps
+        coefficients, count = method.lanczos(old, new), new.num_steps
         norm = restart.norm * jnp.sqrt(new.rr / start.rr)
         if history is not None:
             history = history._with_step(count, norm, coefficients, restart.equilibrate)
@@ -95,21 +111,21 @@ def run(
             bar.update(count, norm, restart.norm * restart.reduction)
         return new, quotients if coefficients is None else quotients.extend(coefficients), history
 
-    zero = jnp.zeros_like(goal)
+    zero = jnp.zeros_like(start.rr)
     carry = (start, _RayleighRange(zero, zero + jnp.inf, zero), last.history)
     end, quotients, history = loops.while_loop(unfinished, advance, carry)
-    met = end.rr <= goal
     status = first_status(
-        (met, Status.RUNNING),
+        (reached(end), Status.RUNNING),
         (end.status != Status.RUNNING, end.status),
-        (end.rr >= ceiling, Status.NOT_POSITIVE_DEFINITE),
-        (end.num_steps >= steps_left, Status.MAX_STEPS),
+        (exploded(end), Status.NOT_POSITIVE_DEFINITE),
+        (end.num_steps >= settings.max_steps, Status.MAX_STEPS),
+        otherwise=Status.STAGNATED,  # at a suspicious condition number
     )
     # Only the default tolerance needs this, and XLA drops the bookkeeping when nothing reads it.
-    singular = last.singular | (settings.by_default is not False and quotients.exceeds(1 / eps))
+    singular = last.singular & (last.equilibrated == equilibrated)
+    singular |= settings.by_default is not False and quotients.exceeds(1 / eps)
     correction = end.x if restart.equilibrate is None else vec.multiply(W, end.x)
-    total = last.num_steps + end.num_steps
-    return Run(correction, status, singular, ~met & interrupted(quotients), total, history)
+    return Run(correction, status, singular, equilibrated, end.num_steps, history)
 
 
 def _equilibrated(A: LinearMap, W: Vector, needed: Flag) -> LinearMap:

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -13,7 +12,6 @@ from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.linear.engine import tolerances
 from cgjax.linear.engine.run import Restart, Run
 from cgjax.linear.engine.system import Settings, System
-from cgjax.linear.engine.tolerances import Rows
 
 _USEFUL = 0.5  # A restart must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
@@ -30,17 +28,20 @@ class Problem(NamedTuple):
     b_norm: Scalar
     tolerance: Scalar
     b_error: Scalar
+    rows: tolerances.Rows | None  # under the default tolerance
+    guessed: bool
 
 
-def scaled(system: System, settings: Settings) -> Problem:
+def scaled(system: System, settings: Settings, guessed: bool) -> Problem:
     space = settings.space
     unit = space.unit_scale(system.b)
     b, error = vec.scale(unit, (system.b, system.b_error))
-    b_norm = jnp.sqrt(space.dot(b, b))
+    system, b_norm = system._replace(b=b, b_error=error), jnp.sqrt(space.dot(b, b))
     tolerance = jnp.maximum(settings.rtol * b_norm, settings.atol * unit)
     noise = jnp.zeros_like(unit) if error is None else space.norm(error)
     noise = jnp.where(settings.by_default, noise, 0)
-    return Problem(system._replace(b=b, b_error=error), settings, unit, b_norm, tolerance, noise)
+    rows = None if settings.by_default is False else tolerances.survey(system, settings)
+    return Problem(system, settings, unit, b_norm, tolerance, noise, rows, guessed)
 
 
 class Iterate(NamedTuple):
@@ -53,19 +54,19 @@ class Verdict(NamedTuple):
     best: Iterate
     status: Int[Array, ""]
     unchecked: Flag  # this is the start
-    full_run: Flag  # the next run aims at the tolerance itself, and is no refinement
-    hidden: Flag  # the residual is small, but only because of some huge rows
-    excess: Scalar  # when that was last so
+    full_run: Flag  # the next run is more than a refinement
     equilibrate: Flag
-    examined: Flag  # the rows have been looked at for bad scaling
+    excess: Scalar  # of the rows, when some were last hidden
+    open_peak: Scalar  # and then the largest residual of a row that was not done
 
 
 def init(start: Iterate) -> Verdict:
     yes, running = jnp.array(True), jnp.int32(Status.RUNNING.value)
-    return Verdict(start, running, yes, ~yes, ~yes, jnp.zeros_like(start.norm), ~yes, ~yes)
+    never = jnp.full_like(start.norm, jnp.inf)
+    return Verdict(start, running, yes, yes, ~yes, never, never)
 
 
-def recompute(problem: Problem, old: Verdict, run: Run, guessed: bool) -> Iterate:
+def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
     """The iterate where `run` ended, with its true residual."""
     system, settings, unit, b_norm, *_ = problem
     x = vec.axpy(vec.reciprocal(unit), run.correction, old.best.x)
@@ -75,9 +76,9 @@ def recompute(problem: Problem, old: Verdict, run: Run, guessed: bool) -> Iterat
             return system.residual(vec.scale(unit, x), unit)
         return vec.sub(system.b, system.A(vec.scale(unit, x)))
 
-    if not guessed:
+    if not problem.guessed:
         # From zero no product is needed, unless it is the only chance to find a NaN in A.
-        r = loops.if_any(~old.unchecked | (b_norm == 0), residual, system.b)
+        r = loops.if_any(~old.unchecked | (old.best.norm == 0), residual, system.b)
         return Iterate(x, r, settings.space.norm(r))
     new = Iterate(x, r := residual(), settings.space.norm(r))
     # A guess so far off that b is lost in its residual is worse than none.
@@ -86,92 +87,90 @@ def recompute(problem: Problem, old: Verdict, run: Run, guessed: bool) -> Iterat
     return vec.where(useless, Iterate(vec.zeros_like(x), system.b, b_norm), new)
 
 
-def judge(
-    problem: Problem, old: Verdict, run: Run, new: Iterate, guessed: bool
-) -> tuple[Verdict, Restart]:
+def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdict, Restart]:
     """Accept, give up, or plan a restart."""
+    system, settings, *_ = problem
     best, stagnant = _keep(problem, old, run, new)
-    tried = guessed | ~old.unchecked
-    small, floor = _is_small(problem, best, tried & ~run.singular, stagnant)
-    rows = _rows(problem, best, (small & tried) | run.interrupted)
-    hidden = small & (rows.excess > 1)
-    no_gain = (rows.excess > _USEFUL * old.excess) & (best.norm > _USEFUL * old.best.norm)
-    stagnant = jnp.where(hidden, (old.excess > 0) & no_gain, stagnant)
-    equilibrate = old.equilibrate | (rows.badly_scaled & _can_equilibrate(problem))
-    fresh = equilibrate & ~old.equilibrate  # What failed on the old scaling gets another try.
+    floor = _floor(
+        problem, best, ~run.singular, stagnant & ~(run.interrupted & _untried(problem, old))
+    )
+    small = (best.norm < floor) | ((best.norm <= problem.tolerance) & (best.norm < jnp.inf))
 
+    excess = _row_excess(problem, best)
+    hidden, r = small & (excess > 1), best.r
+    if problem.rows is not None:
+        r = tolerances.open_rows(settings, r, system.b, hidden)
+    peak = settings.space.max_abs(r)
+    rows_gained = (excess < _USEFUL * old.excess) | (peak < _USEFUL * old.open_peak)
+    stagnant = jnp.where(hidden, ~rows_gained, stagnant)
+
+    # What fails on uneven rows gets another try, with them evened out.
+    fresh = _untried(problem, old) & (hidden | run.interrupted)
     status = first_status(
         (small & ~hidden, Status.CONVERGED),
         (~fresh & (run.status != Status.RUNNING), run.status),
         (~fresh & ~(new.norm < jnp.inf), Status.NON_FINITE),
-        (~fresh & ~run.interrupted & stagnant, Status.STAGNATED),
-        (run.num_steps >= problem.settings.max_steps, Status.MAX_STEPS),
+        (~fresh & stagnant, Status.STAGNATED),
+        (run.num_steps >= settings.max_steps, Status.MAX_STEPS),
     )
-    full_run = old.unchecked | run.interrupted
-    excess = jnp.where(hidden, rows.excess, old.excess)
-    examined = old.examined | run.interrupted | equilibrate
-    verdict = Verdict(
-        best, status, jnp.array(False), full_run, hidden, excess, equilibrate, examined
+    full_run = old.unchecked | fresh | hidden
+    marks = vec.where(hidden, (excess, peak), (old.excess, old.open_peak))
+    verdict = Verdict(best, status, jnp.array(False), full_run, old.equilibrate | fresh, *marks)
+    reduction = jnp.where(
+        hidden, 1 / (tolerances.ROW_SLACK * excess), _aim(problem, verdict, run, floor) / best.norm
     )
-    return verdict, _restart(problem, verdict, run, floor, guessed)
+    return verdict, _restart(problem, verdict, r, reduction)
 
 
 def _keep(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Iterate, Flag]:
     """The better iterate, and whether the run did too little for the residual."""
     # CG lowers the error in the A-norm, but not always the residual. So unless it broke down,
     # trust a run that was more than a refinement, or was cut short, even if the residual rose.
-    finished = (run.status == Status.RUNNING) & ~run.interrupted
-    sound = (finished & (old.full_run | old.hidden)) | (run.status == Status.MAX_STEPS)
+    sound = ((run.status == Status.RUNNING) & old.full_run) | (run.status == Status.MAX_STEPS)
     trusted = old.unchecked | (sound & (new.norm < jnp.inf))
-    useful = jnp.where(new.norm < 2 * problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
+    useful = jnp.where(new.norm / 2 < problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
     stagnant = ~trusted & ~(new.norm < useful * old.best.norm)
     return vec.where(trusted | (new.norm < old.best.norm), new, old.best), stagnant
 
 
-def _is_small(problem: Problem, best: Iterate, probe: Flag, stagnant: Flag) -> tuple[Flag, Scalar]:
-    """Whether the residual meets the tolerance, or by default the rounding floor; and the floor."""
-    system, settings, unit, b_norm, tolerance, b_error = problem
-    met = (best.norm <= jnp.maximum(tolerance, b_error)) & (best.norm < jnp.inf)
-    if settings.by_default is False:
-        return met, b_error
-    x, needed = vec.scale(unit, best.x), probe & ~met & settings.by_default
-    floor = tolerances.floor(system, settings, x, b_norm, needed, stagnant)
-    return met | (best.norm < floor), floor
-
-
-def _rows(problem: Problem, best: Iterate, needed: Flag) -> Rows:
-    system, settings, unit, b_norm, *_ = problem
-    if settings.by_default is False:
-        return Rows(jnp.zeros_like(unit), jnp.array(False))
-    needed &= settings.by_default & ~(best.norm <= settings.atol * unit)
+def _floor(problem: Problem, best: Iterate, credible: Flag, stagnant: Flag) -> Scalar:
+    """The residual that rounding explains, in b or in Ax. Only the default tolerance has one."""
+    system, settings, unit, b_norm, _, b_error, rows, _ = problem
+    if rows is None:
+        return b_error
     x = vec.scale(unit, best.x)
-    return tolerances.rows(system, settings, x, best.r, best.norm / b_norm, needed)
+    floor = tolerances.floor(system, settings.space, rows, x, best.r, b_norm, stagnant)
+    return jnp.maximum(jnp.where(credible & settings.by_default, floor, 0), b_error)
 
 
-def _can_equilibrate(problem: Problem) -> bool:
-    system = problem.system
-    return problem.settings.by_default is not False and system.M is None and not system.least_norm
+def _row_excess(problem: Problem, best: Iterate) -> Scalar:
+    _, settings, unit, b_norm, _, _, rows, _ = problem
+    if rows is None:
+        return jnp.zeros_like(unit)
+    x = vec.scale(unit, best.x)
+    excess = tolerances.row_excess(settings, rows, x, best.r, best.norm / b_norm)
+    return jnp.where(settings.by_default & (best.norm > settings.atol * unit), excess, 0)
 
 
-def _restart(problem: Problem, verdict: Verdict, run: Run, floor: Scalar, guessed: bool) -> Restart:
-    system, settings, unit, _, tolerance, b_error = problem
-    (x, r, norm), space = verdict.best, settings.space
+def _untried(problem: Problem, verdict: Verdict) -> Flag:
+    """Whether the rows are uneven, and no run has evened them out yet."""
+    return ~verdict.equilibrate & (problem.rows is not None and problem.rows.scaling.uneven)
+
+
+def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
+    """The residual norm that the next run is to reach."""
+    (x, _, norm), space, tolerance = verdict.best, problem.settings.space, problem.tolerance
     reach = _REFINEMENT * norm
-    if guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
-        reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * unit, 1)
-    aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance / 2, reach))
-    aim = jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.maximum(floor, b_error), norm))
-    reduction = aim / norm
-    if settings.by_default is not False:
-        hidden = verdict.hidden
-        reduction = jnp.where(hidden, 1 / (tolerances.ROW_SLACK * verdict.excess), reduction)
-        # The rounding noise of the huge rows, which are done, would drown the others.
-        done = tolerances.rows_met(r, system.b, settings.rtol / 2)
-        r = vec.zeroed(jax.tree.map(lambda met: met & hidden, done), r)
+    if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
+        reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
+    aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
+    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(floor, norm))
+
+
+def _restart(problem: Problem, verdict: Verdict, r: Vector, reduction: Scalar) -> Restart:
     going = verdict.status == Status.RUNNING
     reduction = jnp.where(going, jnp.maximum(reduction, vec.epsilon(r)), 1)
-    if not _can_equilibrate(problem):
-        return Restart(r, norm, reduction, None, False)
-    return Restart(
-        r, norm, reduction, verdict.equilibrate & going, ~verdict.examined & settings.by_default
-    )
+    norm = verdict.best.norm * vec.reciprocal(problem.unit)
+    if problem.rows is None or problem.rows.scaling.W is None:
+        return Restart(r, norm, reduction)
+    return Restart(r, norm, reduction, problem.rows.scaling, verdict.equilibrate)
