@@ -9,9 +9,9 @@ from cgjax.classical.path import Move, Path, check_quadratic, exact_move, follow
 from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import compiled
 from cgjax.linear.settings import default_rtol
 from cgjax.operators.base import matmul
 

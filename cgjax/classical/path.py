@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -12,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status, padded
-from cgjax.core.staging import compiled
 from cgjax.core.vectors import Scalar
 from cgjax.linear.settings import default_rtol
 from cgjax.operators.base import matmul
@@ -100,7 +99,7 @@ def follow(
     rtol = arguments.nonnegative("rtol", default_rtol(x) if rtol is None else rtol)
     ftol = None if ftol is None else arguments.nonnegative("ftol", ftol)
     limits = (arguments.static_count("max_steps", max_steps), rtol, ftol, bool(history))
-    path = compiled(_follow, jax.tree_util.Partial(choose), f, x, memory, *limits)
+    path = compiled(_follow, choose, f, x, memory, *limits)
     return enforce(path, on_failure)
 
 

@@ -42,7 +42,7 @@ def enforce(result: R, on_failure: OnFailure, context: str = "") -> R:
         return result
     if is_traced(result._summary()):
         arrays, rest = eqx.partition(result, eqx.is_array)
-        return eqx.combine(_enforce_at_run_time(arrays, on_failure, context), rest)
+        return eqx.combine(cgjax_enforce(arrays, on_failure, context), rest)
     _report(result, on_failure, context)
     return result
 
@@ -57,7 +57,9 @@ def _report(result: Result, on_failure: OnFailure, context: str) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _enforce_at_run_time(result: R, on_failure: OnFailure, context: str) -> R:
+def cgjax_enforce(result: R, on_failure: OnFailure, context: str) -> R:
+    """The policy at run time. `fingerprint.OURS` explains the name."""
+
     def on_host(summary: Result) -> np.ndarray:
         _report(summary, on_failure, context)
         return np.array(True)

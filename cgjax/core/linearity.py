@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from cgjax.core import shards
 from cgjax.core import vectors as vec
-from cgjax.core.staging import Closure
+from cgjax.core.closure import Closure
 from cgjax.core.vectors import LinearMap, Vector
 
 
@@ -68,7 +68,7 @@ def _without_casts(solve: Closure) -> Closure:
     *before, last = solve.jaxpr.eqns
     uncast = {id(e.outvars[0]): e.invars[0] for e in before if e.primitive.name == "pvary"}
     last = last.replace(invars=[uncast.get(id(u), u) for u in last.invars])
-    return solve.with_jaxpr(solve.jaxpr.replace(eqns=[*before, last]))
+    return solve.replace(solve.jaxpr.replace(eqns=[*before, last]))
 
 
 def _tied(v: Vector) -> Vector:

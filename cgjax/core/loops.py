@@ -12,7 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from cgjax.core import placement, shards
-from cgjax.core.staging import Closure, lane_max
+from cgjax.core.closure import Closure
+from cgjax.core.staging import lane_max
 
 T = TypeVar("T")
 
@@ -51,3 +52,8 @@ def if_own(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T
 
 def _widened(tree: T, model: Any) -> T:
     return jax.tree.map(shards.varying_like, tree, model) if shards.in_shard_map() else tree
+
+
+def depending(tree: T, *sources: Any) -> T:
+    """`tree`, typed as what a loop will compute from `sources`, for tracing a function on it."""
+    return shards.varying_like(tree, *sources)

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import shards
+from cgjax.core import placement, shards
 from cgjax.core import vectors as vec
-from cgjax.core.arguments import as_array, is_array_like, is_number_list
-from cgjax.core.staging import Closure
+from cgjax.core.arguments import as_array, check_like, is_array_like, is_number_list
+from cgjax.core.cache import on_device
+from cgjax.core.closure import Closure
 from cgjax.core.vectors import Vector
 
 
@@ -66,7 +67,9 @@ def trace_objective(fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: b
         arrays, others = eqx.partition(aux, eqx.is_array_like)
         return value.astype(vec.common_dtype(value.dtype, jnp.float32)), Aux(arrays, others)
 
-    return Closure(objective, x)
+    fun, rest, args = on_device((fun, rest, args))
+    with placement.on_mesh_of(args):
+        return Closure(objective, x)
 
 
 def trace_minimand(
@@ -80,6 +83,32 @@ def trace_minimand(
         objective = trace_objective(fun, x, rest, args, has_aux)
     shards.check_local("fun", objective.jaxpr, x)
     return objective, x
+
+
+def trace_at_minimiser(fun: Callable, x: Vector, rest: Any, args: tuple) -> Closure:
+    objective = trace_objective(fun, x, rest, args, False)
+    shards.check_own("fun", objective.output[0], x)
+    return objective
+
+
+def trace_residual(
+    name: str, fun: Callable, x: Vector, rest: Any, args: tuple, is_step: bool
+) -> Closure:
+    """`fun`, or x − `fun` for the step of an iteration, as a closure of the variables."""
+    if not callable(fun):
+        raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}.")
+
+    def residual(x: Vector) -> Vector:
+        value = split(f"the output of {name}", fun(eqx.combine(x, rest), *args))[0]
+        check_like(f"The output of `{name}`", value, "`x_star`", x)
+        value = vec.cast_like(value, x)
+        return vec.sub(x, value) if is_step else value
+
+    fun, rest, args = on_device((fun, rest, args))
+    with placement.on_mesh_of(args):
+        traced = Closure(residual, x)
+    shards.check_own(name, traced.output, x)
+    return traced
 
 
 class Aux(eqx.Module):

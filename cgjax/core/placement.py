@@ -29,7 +29,9 @@ def is_split(x: Any) -> bool:
 
 def mesh_of(tree: Any) -> AbstractMesh:
     """The mesh of the context, or else of some leaf. On one device it is empty."""
-    meshes = (jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree))
+    meshes = (
+        jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)
+    )
     context = jax.sharding.get_abstract_mesh()
     return next((mesh for mesh in meshes if not mesh.empty), context) if context.empty else context
 

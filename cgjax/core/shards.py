@@ -107,3 +107,12 @@ def equations(jaxpr: Any) -> Iterator:
         for inner in jax.tree.leaves(equation.params):
             if hasattr(inner, "eqns"):
                 yield from equations(inner)
+
+
+def check_own(name: str, output: Any, x: Any) -> None:
+    """A problem that differs from shard to shard cannot have one solution `x` for all."""
+    if varying_axes(output) - varying_axes(x):
+        raise ValueError(
+            f"`{name}` differs from shard to shard, but `x_star` is the same on all of them. Sum "
+            "it over shards with `lax.psum`, or mark `x_star` as each shard's own with `lax.pcast`."
+        )

@@ -7,10 +7,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cgjax.core import arguments
+from cgjax.core.cache import is_eager, is_foreign, on_device
+from cgjax.core.closure import Closure
 from cgjax.core.placement import gathered
 from cgjax.core.vectors import common_dtype
+from cgjax.gp.kernels import Product, Sum
 from cgjax.operators import offsets
-from cgjax.operators.points import Inputs, as_noise, as_points, check_kernel, in_days
+from cgjax.operators.points import (
+    Inputs,
+    Split,
+    as_noise,
+    as_points,
+    can_take_split,
+    check_kernel,
+    in_days,
+    pairwise,
+    rounded,
+)
 from cgjax.preconditioners.low_rank import default_rank
 
 
@@ -41,6 +54,24 @@ def as_mean(mean: Any) -> Any:
         raise ValueError(f"`mean` must be one number or a function, but has shape {mean.shape}.")
     arguments.check_finite("mean", mean)
     return mean
+
+
+def trace_model(kernel: Any, mean: Any, X: Inputs) -> tuple[Any, Any]:
+    """With a user's code in them traced on single points, so that `compiled` can recognise it."""
+    if not is_foreign((kernel, mean)) or not is_eager():
+        return kernel, mean
+    point = jax.ShapeDtypeStruct(rounded(X).shape[1:], rounded(X).dtype)
+
+    def is_term(node: Any) -> bool:
+        return not isinstance(node, Sum | Product)
+
+    def trace_term(k: Any) -> Any:
+        if not is_foreign(k) or (isinstance(X, Split) and can_take_split(k)):
+            return k
+        return Closure(lambda x, z: pairwise(on_device(k), x[None], z[None])[0, 0], point, point)
+
+    kernel = jax.tree.map(trace_term, kernel, is_leaf=is_term)
+    return kernel, Closure(on_device(mean), point) if is_foreign(mean) else mean
 
 
 def mean_at(mean: Any, X: Inputs) -> Float[Array, " n"]:

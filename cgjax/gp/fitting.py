@@ -13,10 +13,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax.core import arguments, loops
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
 from cgjax.core.result import BULKY, Result, Status, padded
-from cgjax.core.staging import compiled, is_traced, no_derivative
+from cgjax.core.staging import is_traced, no_derivative
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.gp.data import as_data, as_mean
 from cgjax.gp.kernels import Positive
@@ -70,8 +71,7 @@ def fit(
     if not is_traced(noise) and not noise.max() > 0:
         raise ValueError("`noise_variance` must start above zero, to be learned.")
     key, mean = arguments.as_key(key), as_mean(mean)
-    optimizer = _OPTIMIZER if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"`optimizer` must be an optax optimiser, not {type(optimizer).__name__}.")
     settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, None, 2000)
     steps = arguments.static_count("num_steps", num_steps)
@@ -158,7 +158,7 @@ def _fit(
         est = dataclasses.replace(est, status=status)
         return _Seen(params, jnp.where(est.converged, value, jnp.nan), grad, est)
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(_OPTIMIZER if optimizer is None else optimizer)
     state = optimizer.init(start)
     # A line search has already evaluated the point that it accepts.
     searches = all(optax.tree.get(state, name) is not None for name in ("value", "grad"))

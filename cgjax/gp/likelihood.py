@@ -12,13 +12,14 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.staging import compiled, constant
+from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Vector
-from cgjax.gp.data import as_data, as_mean, as_rank, mean_at
+from cgjax.gp.data import as_data, as_mean, as_rank, mean_at, trace_model
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored
-from cgjax.operators.coerce import as_operand, as_operator, trace_system
+from cgjax.operators.coerce import as_operand, as_operator, trace_foreign, trace_system
 from cgjax.operators.kernel_matrix import MEMORY_BUDGET, KernelMatrix, kernel_matrix
 from cgjax.operators.points import Inputs
 from cgjax.preconditioners.cholesky import factorise
@@ -41,7 +42,8 @@ def gaussian_logpdf(
     """
     check_policy(on_failure)
     A = as_operator("A", A)
-    problem = (A, as_factored(preconditioner), as_operand("y", y, A), arguments.as_key(key))
+    A, _, y = trace_foreign(A, None, as_operand("y", y, A), "y")
+    problem = (A, as_factored(preconditioner), y, arguments.as_key(key))
     return enforce(compiled(_logpdf, *problem, Sampling(num_probes, rtol, max_steps)), on_failure)
 
 
@@ -114,7 +116,7 @@ def log_marginal_likelihood(
     check_policy(on_failure)
     X, y, noise = as_data(kernel, X, y, noise_variance)
     settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, rtol, max_steps)
-    model = (kernel, as_mean(mean), noise, X, y)
+    model = (*trace_model(kernel, as_mean(mean), X), noise, X, y)
     return enforce(compiled(likelihood, *model, arguments.as_key(key), *settings), on_failure)
 
 

@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.placement import gathered
 from cgjax.core.result import BULKY, Result
-from cgjax.core.staging import compiled, constant
-from cgjax.gp.data import as_data, as_mean, mean_at
+from cgjax.core.staging import constant
+from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.likelihood import Resources
 from cgjax.linear.engine.solution import Solution
 from cgjax.linear.solve import Controls, check_controls, solve_system
@@ -69,7 +70,12 @@ class Posterior(Result):
         return offsets.checked("X_new", self.kernel, inputs, self._X)
 
     def _covariance(self, X_new: Inputs, joint: bool) -> Array:
-        model = (self.kernel, self.noise_variance, self._X, self._solver)
+        model = (
+            trace_model(self.kernel, None, X_new)[0],
+            self.noise_variance,
+            self._X,
+            self._solver,
+        )
         covariance, sol = compiled(_covariance, *model, X_new, joint)
         policy = self._solver.controls.forward.on_failure
         # Through the solution, so that compiled code cannot drop the report.
@@ -77,7 +83,9 @@ class Posterior(Result):
 
     def predict_mean(self, X_new: ArrayLike) -> Float[Array, " m"]:
         """The posterior mean alone, which needs no solve."""
-        return compiled(_mean, self.kernel, self.mean, self._X, self._weights, self._new(X_new))
+        inputs = self._new(X_new)
+        model = trace_model(self.kernel, self.mean, inputs)
+        return compiled(_mean, *model, self._X, self._weights, inputs)
 
     def predict(self, X_new: ArrayLike) -> tuple[Float[Array, " m"], Float[Array, " m"]]:
         """The mean and the variance of the latent function. Add the noise for that of a new y.
@@ -129,7 +137,14 @@ def condition(
     mean, resources = as_mean(mean), Resources(len(y), rank, memory_budget)
     controls = check_controls(len(y), rtol, 0.0, max_steps, None, False, False, on_failure)
     sol, M = compiled(
-        _condition, kernel, mean, noise, X, y, arguments.as_key(key), controls, resources
+        _condition,
+        *trace_model(kernel, mean, X),
+        noise,
+        X,
+        y,
+        arguments.as_key(key),
+        controls,
+        resources,
     )
     verdict = (sol.status, sol.num_steps, sol.residual_norm, sol.tolerance)
     post = Posterior(*verdict, kernel, noise, mean, None, X, sol.x, _Solver(M, controls, resources))

@@ -10,11 +10,11 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
+from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure
 from cgjax.core.linearity import adjoint_of, can_transpose
-from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.implicit.optimality import Rule, check_own, differentiable
+from cgjax.implicit.optimality import Rule, differentiable
 from cgjax.linear.engine.derivative import attach, derivative_solve
 from cgjax.linear.engine.system import Settings
 from cgjax.linear.settings import Adjoint
@@ -63,13 +63,10 @@ def argmin(
     return differentiable(_build, inputs, x_star, tol, damping, preconditioner, adjoint, on_failure)
 
 
-def _build(
-    x: Vector, rest: Any, rule: Rule, fun: Callable, args: tuple, H: LinearMap | None
-) -> tuple["_Gradient", "_InvertHessian"]:
-    objective = parameters.trace_objective(fun, x, rest, args, False)
-    check_own("fun", objective.output[0], x)
+def _build(x: Vector, rest: Any, fun: Callable, args: tuple, H: LinearMap | None) -> tuple:
+    objective = parameters.trace_at_minimiser(fun, x, rest, args)
     H = None if H is None else trace("hessian", H, x, "x_star")
-    return _Gradient(objective), _InvertHessian(rule, H)
+    return _Gradient(objective), _InvertHessian, H
 
 
 class _Gradient(eqx.Module):

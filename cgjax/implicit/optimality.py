@@ -4,15 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cgjax.core import arguments, parameters, shards
+from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled, is_foreign
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import compiled, constant
+from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.stationarity import worst_row
 from cgjax.linear.engine.derivative import attach
@@ -57,14 +57,8 @@ class Rule(NamedTuple):
         return J if damping is None else lambda v: vec.axpy(damping, v, J(v))
 
 
-class Choices(NamedTuple):
-    tol: Scalar | None
-    damping: Scalar | None
-    backward: Options
-
-
 def differentiable(
-    build: Callable[..., tuple[Callable, Callable]],
+    build: Callable[..., tuple],
     inputs: tuple,
     x_star: Any,
     tol: Any,
@@ -75,34 +69,32 @@ def differentiable(
 ) -> Any:
     """Check `x_star` and attach its derivative.
 
-    `build(x, rest, rule, *inputs)` gives the residual and the inverse that `attach` needs.
+    `build(x, rest, *inputs)` gives the residual, then the class of the inverse that `attach` needs,
+    and what that takes after its `Rule`.
     """
     check_policy(on_failure)
     x, rest = parameters.split("x_star", x_star)
-    choices = Choices(
-        None if tol is None else arguments.nonnegative("tol", tol),
-        arguments.optional_damping(damping),
-        adjoint_options(adjoint, on_failure),
-    )
+    tol = None if tol is None else arguments.nonnegative("tol", tol)
+    damping, backward = arguments.optional_damping(damping), adjoint_options(adjoint, on_failure)
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
-    verdict = compiled(_attach, jax.tree_util.Partial(build), x, rest, M, choices, *inputs)
+    M = trace("preconditioner", M, x, "x_star") if M is not None and is_foreign(M) else M
+    verdict = compiled(_attach, x, M, tol, damping, backward, *build(x, rest, *inputs))
     return eqx.combine(enforce(verdict, on_failure).x, rest)
 
 
-def check_own(name: str, output: Any, x: Vector) -> None:
-    if shards.varying_axes(output) - shards.varying_axes(x):
-        raise ValueError(
-            f"`{name}` differs from shard to shard, but `x_star` is the same on all of them. Sum "
-            "it over shards with `lax.psum`, or mark `x_star` as each shard's own with `lax.pcast`."
-        )
-
-
 def _attach(
-    build: Callable, x: Vector, rest: Any, M: LinearMap | None, choices: Choices, *inputs: Any
+    x: Vector,
+    M: LinearMap | None,
+    tol: Scalar | None,
+    damping: Scalar | None,
+    backward: Options,
+    residual: Callable,
+    inverse: type,
+    *options: Any,
 ) -> Optimality:
-    x, (tol, damping, backward) = constant((x, choices))
+    x, tol, damping, backward = constant((x, tol, damping, backward))
     M = None if M is None else constant(trace("preconditioner", M, x, "x_star"))
-    residual, invert = build(x, rest, Rule(M, damping, backward.resolve(x)), *inputs)
+    invert = inverse(Rule(M, damping, backward.resolve(x)), *options)
     r = constant(residual)(x)
     if tol is None:
         norm, tol = worst_row(constant(residual), x, r, damping)

@@ -10,12 +10,12 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
+from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure
 from cgjax.core.linearity import adjoint_of, linear_solve, linearize
 from cgjax.core.result import Status, first_status
-from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Vector
-from cgjax.implicit.optimality import Rule, check_own, differentiable
+from cgjax.implicit.optimality import Rule, differentiable
 from cgjax.linear.engine.derivative import IN_DERIVATIVE, derivative_solve, report
 from cgjax.linear.engine.driver import drive
 from cgjax.linear.engine.solution import Solution
@@ -96,26 +96,15 @@ def _solver(symmetric: Any, linear_solver: Any) -> tuple[bool, Callable | None]:
 def _build(
     x: Vector,
     rest: Any,
-    rule: Rule,
     fun: Callable,
     args: tuple,
     is_step: bool,
     symmetric: bool,
     linear_solver: Callable | None,
-) -> tuple[Closure, "_InvertJacobian"]:
+) -> tuple:
     name = "step" if is_step else "residual"
-    if not callable(fun):
-        raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}.")
-
-    def residual(x: Vector) -> Vector:
-        value = parameters.split(f"the output of {name}", fun(eqx.combine(x, rest), *args))[0]
-        arguments.check_like(f"The output of `{name}`", value, "`x_star`", x)
-        value = vec.cast_like(value, x)
-        return vec.sub(x, value) if is_step else value
-
-    traced = Closure(residual, x)
-    check_own(name, traced.output, x)
-    return traced, _InvertJacobian(rule, symmetric, linear_solver)
+    traced = parameters.trace_residual(name, fun, x, rest, args, is_step)
+    return traced, _InvertJacobian, symmetric, linear_solver
 
 
 class _InvertJacobian(eqx.Module):

@@ -7,11 +7,12 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.result import Status
-from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.solve import Controls, as_system, check_controls, solve_staged
-from cgjax.operators.coerce import trace, trace_system
+from cgjax.operators.coerce import trace, trace_foreign, trace_system
 
 _TOL = 1e-5
 
@@ -48,6 +49,7 @@ def cg(
     rtol = arguments.nonnegative("tol", tol) if rtol is None else rtol
     limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
     controls = check_controls(vec.size(b), rtol, atol, limit, None, False, False, "ignore")
+    A, M, b = trace_foreign(A, M, b, others=(x0, controls))
     return compiled(_cg, A, M, b, x0, controls, is_traced(constant(b)))
 
 

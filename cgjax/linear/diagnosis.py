@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.result import Status
-from cgjax.core.staging import compiled, is_traced
+from cgjax.core.staging import is_traced
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
-from cgjax.operators.coerce import as_operator, example_vector, trace_system
+from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
 
 
 class OperatorReport(eqx.Module):
@@ -54,7 +55,8 @@ def check_operator(
     """
     A = as_operator("A", A)
     key = jax.random.key(0) if key is None else key
-    probe, finite, nonlinearity, asymmetry = compiled(_probe, A, example_vector("b", b, A), key)
+    A, _, like = trace_foreign(A, None, example_vector("b", b, A))
+    probe, finite, nonlinearity, asymmetry = compiled(_probe, A, like, key)
     if is_traced(finite):
         raise TypeError("`check_operator` needs concrete values. Call it outside jit and vmap.")
     # Room for rounding inside A, and still far below a fault that would upset CG.

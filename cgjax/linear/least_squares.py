@@ -13,9 +13,11 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled, is_foreign
+from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.linearity import adjoint_of
-from cgjax.core.staging import Closure, compiled, constant
+from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.engine.derivative import attach, derivative_solve
 from cgjax.linear.engine.driver import drive
@@ -65,7 +67,11 @@ def least_squares(
     controls = check_controls(
         vec.size(like), rtol, atol, max_steps, adjoint, history, progress, on_failure
     )
-    problem = (A, M, b, like, x0 is not None, arguments.nonnegative("damping", damping))
+    guessed, damping = x0 is not None, arguments.nonnegative("damping", damping)
+    if is_foreign((A, M)):
+        A, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
+        M = None if M is None else trace("preconditioner", M, like, "x0")
+    problem = (A, M, b, like, guessed, damping)
     return enforce(compiled(_least_squares, *problem, controls), on_failure, _NORMAL)
 
 

@@ -17,15 +17,17 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
+from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import Result, Status
-from cgjax.core.staging import Closure, compiled, constant, first_order_only
+from cgjax.core.staging import constant, first_order_only
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.engine.probes import is_skew
 from cgjax.linear.engine.system import Settings
 from cgjax.linear.quadrature import quadrature
 from cgjax.operators.base import Factored
-from cgjax.operators.coerce import as_operator, example_vector, trace, trace_system
+from cgjax.operators.coerce import as_operator, example_vector, trace, trace_foreign, trace_system
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
 _TOLERATED_SKEW = 1e-3  # It changes the determinant only by its square.
@@ -123,7 +125,7 @@ def logdet(
     """
     check_policy(on_failure)
     A = as_operator("A", A)
-    like = example_vector("like", like, A)
+    A, _, like = trace_foreign(A, None, example_vector("like", like, A), "like")
     sampling = Sampling(num_probes, rtol, max_steps)
     problem = (A, as_factored(preconditioner), like, arguments.as_key(key), sampling)
     return enforce(compiled(_logdet, *problem), on_failure)

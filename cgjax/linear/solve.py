@@ -10,9 +10,10 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled, is_foreign
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.linearity import transposable
-from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
 from cgjax.linear.engine import derivative
 from cgjax.linear.engine.driver import drive
@@ -20,7 +21,7 @@ from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import Settings, System
 from cgjax.linear.null_space import solve_with_null_space
 from cgjax.linear.settings import Adjoint, Options, adjoint_options, default_max_steps
-from cgjax.operators.coerce import as_operand, as_operator, trace, trace_system
+from cgjax.operators.coerce import as_operand, as_operator, trace, trace_foreign, trace_system
 
 
 def solve(
@@ -136,10 +137,22 @@ def solve_checked(
     columns: bool = False,
 ) -> Solution:
     """Solve under the failure policy, for `b` or for each of its `columns`."""
+    if is_foreign((A, M)):
+        one, others = _one_column(b) if columns else b, (x0, controls, null_space)
+        A, M, one = trace_foreign(A, M, one, "b", Space(controls.axes), others)
+        b = _in_dtypes(b, one) if columns else one
     # JAX can only transpose in an abstract b. With a concrete one, a failure can raise at once.
     abstract = is_traced(constant(b))
     sol = compiled(solve_staged, A, M, b, x0, controls, null_space, columns, abstract)
     return sol if abstract else enforce(sol, controls.forward.on_failure)
+
+
+def _one_column(B: Vector) -> Vector:
+    return jax.tree.map(lambda u: u.sum(-1), B)
+
+
+def _in_dtypes(b: Vector, model: Vector) -> Vector:
+    return jax.tree.map(lambda u, m: u.astype(m.dtype), b, model)
 
 
 _BY_COLUMN = Solution(0, -1, 0, 0, 0, 0)  # type: ignore[arg-type]
@@ -180,9 +193,8 @@ def solve_staged(
 
     if not abstract:
         return forward(b)
-    one = jax.tree.map(lambda u: u.sum(-1), b) if columns else b
-    A, one = trace_system(A, one, space=Space(controls.axes))
-    b = jax.tree.map(lambda u, model: u.astype(model.dtype), b, one)
+    A, one = trace_system(A, _one_column(b) if columns else b, space=Space(controls.axes))
+    b = _in_dtypes(b, one)
     x, sol = transposable(each(A, -1), b, enforced, adjoint)
     return dataclasses.replace(sol, x=x)
 

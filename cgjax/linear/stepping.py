@@ -4,12 +4,12 @@ from collections.abc import Hashable
 from typing import Any
 
 from cgjax.core import vectors as vec
-from cgjax.core.staging import compiled
+from cgjax.core.cache import compiled
 from cgjax.core.vectors import LinearMap, Space, Vector
 from cgjax.linear.engine import recurrence
 from cgjax.linear.engine.recurrence import State
 from cgjax.linear.solve import as_system
-from cgjax.operators.coerce import as_operator, trace, trace_system
+from cgjax.operators.coerce import as_operator, trace, trace_foreign, trace_system
 
 
 def init(
@@ -34,7 +34,8 @@ def init(
         >>> print(state.x.round(4))
         [1. 1.]
     """
-    return compiled(_init, *as_system(A, preconditioner, b, x0), Space.named(axis_name))
+    (A, M, b, x0), space = as_system(A, preconditioner, b, x0), Space.named(axis_name)
+    return compiled(_init, *trace_foreign(A, M, b, space=space), x0, space)
 
 
 def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
@@ -48,7 +49,7 @@ def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
         operator = as_operator(name, operator)
         return lambda v: vec.cast_like(operator(v), v)
 
-    # Not compiled here: a plain function would be compiled anew for every step.
+    # Not compiled here: tracing a function for each step would cost more than the step.
     M = None if preconditioner is None else typed("preconditioner", preconditioner)
     return recurrence.step(typed("A", A), M, state)
 

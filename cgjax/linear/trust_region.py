@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cgjax.core import arguments, loops
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import compiled, constant, no_derivative
+from cgjax.core.staging import constant, no_derivative
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.engine import recurrence
 from cgjax.linear.engine.driver import drive
@@ -22,7 +23,7 @@ from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import System
 from cgjax.linear.settings import Options
 from cgjax.linear.solve import as_system
-from cgjax.operators.coerce import trace, trace_system
+from cgjax.operators.coerce import trace, trace_foreign, trace_system
 
 
 class Walk(NamedTuple):
@@ -128,6 +129,7 @@ def steihaug(
     options = Options(rtol, 0.0, max_steps, on_failure)
     A, M, b, _ = as_system(A, preconditioner, b, None)
     radius = arguments.nonnegative("radius", radius)
+    A, M, b = trace_foreign(A, M, b, others=(radius, options))
     return enforce(compiled(_steihaug, A, M, b, radius, options), on_failure)
 
 

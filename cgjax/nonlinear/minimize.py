@@ -11,10 +11,12 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled, is_foreign
+from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
 from cgjax.core.result import Status, first_status
-from cgjax.core.staging import Closure, compiled, constant
+from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.minimiser import attach_minimiser, attach_outputs
 from cgjax.linear.settings import Adjoint, Options, adjoint_options
@@ -91,8 +93,12 @@ def minimize(
         progress,
     )
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
-    problem = (fun, x, rest, parameters.as_args(args), has_aux, M)
-    sol = compiled(_minimize, *problem, parts, controls, adjoint_options(adjoint, on_failure))
+    args = parameters.as_args(args)
+    objective, x = parameters.trace_minimand(fun, x, rest, args, has_aux, (M, controls))
+    M = trace("preconditioner", M, x, "x0") if M is not None and is_foreign(M) else M
+    sol = compiled(
+        _minimize, objective, x, M, parts, controls, adjoint_options(adjoint, on_failure)
+    )
     sol = dataclasses.replace(sol, x=eqx.combine(sol.x, rest), aux=sol.aux.value)
     return enforce(sol, on_failure)
 
@@ -118,17 +124,13 @@ class _Controls(eqx.Module):
 
 
 def _minimize(
-    fun: Callable,
+    objective: Closure,
     x0: Vector,
-    rest: Any,
-    args: tuple,
-    has_aux: bool,
     M: LinearMap | None,
     parts: Method | None,
     controls: _Controls,
     backward: Options,
 ) -> Minimum:
-    objective, x0 = parameters.trace_minimand(fun, x0, rest, args, has_aux, (M, controls))
     M = None if M is None else constant(trace("preconditioner", M, x0, "x0"))
     sol = _descend(parts, *constant((objective, M, x0, controls)))
     x = attach_minimiser(objective, sol.x, M, constant(backward.resolve(x0)))

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
+from cgjax.core.closure import Closure
 from cgjax.core.result import Status
-from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.nonlinear import checkpoint, step, stopping
 from cgjax.nonlinear.direction import Direction

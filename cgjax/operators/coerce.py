@@ -13,7 +13,8 @@ import scipy.sparse.linalg
 from cgjax.core import shards
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import as_array, as_vector, check_like, is_array_like
-from cgjax.core.staging import Closure
+from cgjax.core.cache import is_foreign, on_device
+from cgjax.core.closure import Closure
 from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
 from cgjax.operators.base import Dense, Matrix, Operator
 from cgjax.operators.sparse_matrix import is_sparse, sparse
@@ -135,10 +136,12 @@ class Traced(Operator):
 
 def trace(name: str, A: LinearMap, like: Vector, like_name: str = "b") -> Traced:
     """Trace a square operator on vectors such as `like`, and check that it fits them."""
+    if isinstance(A, Traced) and A.closure.takes(like):
+        return A
     if isinstance(A, Matrix):
         _check_matrix(name, A, like, like_name)
     try:
-        closure = Closure(A, like)
+        closure = Closure(on_device(A), like)
     except Exception as error:
         shapes = eqx.tree_pformat(like)
         error.add_note(f"This came from applying `{name}` to a vector like `{like_name}`: {shapes}")
@@ -163,12 +166,29 @@ def trace_system(
     return traced, promoted
 
 
+def trace_foreign(
+    A: LinearMap,
+    M: LinearMap | None,
+    b: Vector,
+    b_name: str = "b",
+    space: Space = WHOLE,
+    others: Any = (),
+) -> tuple[LinearMap, LinearMap | None, Vector]:
+    """The system with any user's code in it traced, so that `compiled` can recognise it."""
+    if not is_foreign((A, M)):
+        return A, M, b
+    traced, b = trace_system(A, b, b_name, space, (M, others))
+    M = trace("preconditioner", M, b) if M is not None and is_foreign(M) else M
+    return traced if is_foreign(A) else A, M, b
+
+
 def trace_rectangular(
     A: LinearMap, b: Vector, x: Vector, keep_real: bool, others: Any
 ) -> tuple[Closure, Vector, Vector]:
     """`A` traced on `x`, with `b` and `x` in the types of the problem."""
+    A = on_device(A)
     try:
-        output = Closure(A, x).output
+        output = (closure := Closure(A, x)).output
     except Exception as error:
         error.add_note(
             "This came from applying `A` to a vector like `x0`, or like `b` without one."
@@ -181,7 +201,7 @@ def trace_rectangular(
     x = jax.tree.map(lambda u: u.astype(vec.common_dtype(u, dtype)), x)
     # Otherwise the transpose of A would add up the problems of all shards.
     b, x = shards.like_answer((b, x), None, (output, others))
-    closure = Closure(A, x)
+    closure = closure if closure.takes(x) else Closure(A, x)
     shards.check_local("A", closure.jaxpr, x)
     return closure, b, x
 

@@ -9,8 +9,9 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
+from cgjax.core.closure import Closure
 from cgjax.core.linearity import adjoint_of, linearize
-from cgjax.core.staging import Closure, fitting
+from cgjax.core.staging import fitting
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.coerce import Traced
 

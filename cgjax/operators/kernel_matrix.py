@@ -13,7 +13,9 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from cgjax.core import arguments, placement, shards
-from cgjax.core.staging import Closure, compiled, is_plain_function
+from cgjax.core.cache import compiled
+from cgjax.core.closure import Closure
+from cgjax.core.staging import is_plain_function
 from cgjax.core.vectors import promoted
 from cgjax.operators import offsets
 from cgjax.operators.base import Matrix, matmul, on_diagonal

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cgjax.core import arguments
+from cgjax.core.cache import compiled
 from cgjax.core.placement import gathered
-from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.staging import constant, is_traced
 from cgjax.operators.points import Inputs, Points, Split, pairwise, rounded
 
 # Standardised data stays under both, and so takes the plain and quicker path.

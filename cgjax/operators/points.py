@@ -34,9 +34,13 @@ def takes_split(method: F) -> F:
     return method
 
 
+def can_take_split(k: Callable) -> bool:
+    return hasattr(getattr(type(k), "pairwise", None), "takes_split")
+
+
 def pairwise(k: Callable, X: Inputs, Z: Inputs) -> Float[Array, "n m"]:
     """k at every pair of rows. A kernel with a `pairwise` method is asked for all at once."""
-    if not hasattr(getattr(type(k), "pairwise", None), "takes_split"):
+    if not can_take_split(k):
         X, Z = rounded(X), rounded(Z)
     if hasattr(k, "pairwise"):
         return k.pairwise(X, Z).astype(rounded(X).dtype)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from cgjax.core import vectors as vec
+from cgjax.core.closure import Closure
 from cgjax.core.linearity import adjoint_of
-from cgjax.core.staging import Closure
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.operators.base import Dense
 from cgjax.operators.coerce import Traced, as_operator, check_square, example_vector, trace_system

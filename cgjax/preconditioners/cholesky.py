@@ -13,9 +13,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cgjax.core import arguments, shards
+from cgjax.core import arguments, loops
 from cgjax.core import vectors as vec
-from cgjax.core.staging import Closure, compiled, constant, first_order_only
+from cgjax.core.cache import compiled
+from cgjax.core.closure import Closure
+from cgjax.core.staging import constant, first_order_only
 from cgjax.operators.base import Matrix, matmul, on_diagonal
 from cgjax.operators.coerce import as_matrix
 from cgjax.preconditioners.low_rank import LowRank, default_rank, known_noise
@@ -52,9 +54,8 @@ def factorise(A: Matrix, noise: Array | None, rank: int, key: PRNGKeyArray) -> L
     def rows(indices: Array) -> Array:
         return vec.axpy(-1, on_diagonal(indices, noise), A.rows(indices))
 
-    diagonal, indices = shards.varying_like(
-        (diagonal, jnp.zeros(min(_BLOCK, rank), jnp.int32)), A, noise, key
-    )
+    indices = jnp.zeros(min(_BLOCK, rank), jnp.int32)
+    diagonal, indices = loops.depending((diagonal, indices), A, noise, key)
     block = constant(Closure(rows, indices))
     factor, pivots, count = _select(block, constant(diagonal), constant(noise), rank, key)
     factor = _with_derivative(factor, Closure(rows, pivots), pivots, count)
@@ -97,7 +98,7 @@ def _select(
     zero = jnp.int32(0)
     empty = jnp.zeros((rank, n), rows.output.dtype)
     start = (empty, jnp.zeros(rank, jnp.int32), zero, diagonal - noise, zero)
-    return lax.while_loop(unfinished, add_block, shards.varying_like(start, diagonal))[:3]
+    return loops.while_loop(unfinished, add_block, start)[:3]
 
 
 def _cholesky_skipping(H: Array, least: Array) -> tuple[Array, Array]:

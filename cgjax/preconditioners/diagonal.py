@@ -9,11 +9,18 @@ from jaxtyping import Array, Inexact, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.cache import compiled
 from cgjax.core.placement import gathered
-from cgjax.core.staging import compiled, constant, is_traced
+from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.base import Factored, Matrix, Operator
-from cgjax.operators.coerce import as_matrix, as_operator, example_vector, trace_system
+from cgjax.operators.coerce import (
+    as_matrix,
+    as_operator,
+    example_vector,
+    trace_foreign,
+    trace_system,
+)
 from cgjax.preconditioners.entries import check_diagonal
 
 
@@ -62,9 +69,8 @@ def jacobi(
         diagonal = as_matrix("A", A, "").diagonal().real
     else:
         count = arguments.static_count("num_probes", num_probes, least=2)
-        diagonal = compiled(
-            _probe, A, example_vector("like", like, A), arguments.as_key(key), count
-        )
+        A, _, like = trace_foreign(A, None, example_vector("like", like, A), "like")
+        diagonal = compiled(_probe, A, like, arguments.as_key(key), count)
     for leaf in jax.tree.leaves(diagonal):
         check_diagonal(leaf)
     return Jacobi(diagonal)

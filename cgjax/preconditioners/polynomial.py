@@ -12,11 +12,12 @@ from jaxtyping import Float, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.staging import compiled, constant, depending_on, is_plain_function
+from cgjax.core.cache import compiled
+from cgjax.core.staging import constant, depending_on
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
-from cgjax.operators.coerce import as_operator, example_vector, trace, trace_system
+from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
 from cgjax.preconditioners.diagonal import jacobi
 from cgjax.preconditioners.entries import without_derivative
 
@@ -76,10 +77,7 @@ def chebyshev(
         M = jacobi(A) if isinstance(A, Matrix) else None
     else:
         M = as_operator("preconditioner", preconditioner)
-    if is_plain_function(A):
-        A, like = trace_system(A, like, "like")
-    if M is not None and is_plain_function(M):
-        M = trace("preconditioner", M, like, "like")
+    A, M, like = trace_foreign(A, M, like, "like")
     key = jax.random.key(0) if key is None else arguments.as_key(key)
     bounds = compiled(_bounds, *constant((A, M, like)), key)
     return Chebyshev(A, M, depending_on(bounds, (A, M)), degree + degree % 2)

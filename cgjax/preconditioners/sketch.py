@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.staging import compiled, constant, first_order_only
+from cgjax.core.cache import compiled
+from cgjax.core.staging import constant, first_order_only
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import matmul
-from cgjax.operators.coerce import as_operator, example_array, trace_system
+from cgjax.operators.coerce import as_operator, example_array, trace_foreign, trace_system
 from cgjax.preconditioners.low_rank import LowRank, known_noise
 
 
@@ -43,6 +44,7 @@ def nystrom(
     vector = example_array("like", like, A)
     rank = min(arguments.static_count("rank", rank, 1), len(vector))
     noise = known_noise(A, noise_variance, len(vector))
+    A, _, vector = trace_foreign(A, None, vector, "like")
     return compiled(_sketch, A, vector, noise, rank, arguments.as_key(key))
 
 
