@@ -7,8 +7,10 @@ from pathlib import Path
 
 PARTS = {
     "stencil": [None],
+    "first_answer": [None],
     "matrices": [None],
     "cutest": [None, "held-out", "methods", "newton"],
+    "ablation": [None],
     "minimize_time": [None],
     "gp_likelihood": [None, "small", "protein", "fit"],
     "block_cg": [None],

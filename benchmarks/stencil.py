@@ -1,6 +1,5 @@
 """Time per CG step on a five-point stencil closure, beside JAX's cg and lineax."""
 
-import statistics
 from functools import partial
 
 import jax
@@ -16,8 +15,8 @@ RTOL = 1e-12  # In force in every step, and out of reach in so few.
 
 
 def solvers(steps):
-    def ours(b, rtol=RTOL, on_failure="ignore"):
-        return cgjax.solve(poisson, b, rtol=rtol, max_steps=steps, on_failure=on_failure).x
+    def ours(b):
+        return cgjax.solve(poisson, b, rtol=RTOL, max_steps=steps, on_failure="ignore").x
 
     def jax_cg(b):
         return jax.scipy.sparse.linalg.cg(poisson, b, tol=RTOL, maxiter=steps)[0]
@@ -49,23 +48,9 @@ def step_row(dtype, side, steps, rounds):
     return [f"{side}²", dtype, steps, f"{1e3 * ours / steps:.2f}", *ratios]
 
 
-def compile_rows():
-    b = jnp.ones((512, 512))
-    funs = solvers(300)
-    funs["cgjax, defaults"] = partial(funs["cgjax"], rtol=None, on_failure="raise")
-
-    def cold(fun):
-        jax.clear_caches()
-        return compile_timed(fun, b)[1]
-
-    runs = [{name: cold(f) for name, f in funs.items()} for _ in range(7)]
-    return [[name, f"{statistics.median(r[name] for r in runs):.3f}"] for name in funs]
-
-
 if __name__ == "__main__":
     cases = [(512, 400, 9), (1024, 200, 5), (3240, 100, 1)]
     rows = [step_row("float64", *case) for case in cases]
     rows += [step_row("float32", *case) for case in cases[:2]]
     header = ["grid", "dtype", "steps", "ms a step", "of JAX's", "of lineax's", "of lineax tuned"]
-    compiles = table(["solver", "seconds to trace and compile"], compile_rows())
-    publish("stencil", f"{table(header, rows)}\n\n{compiles}", "lineax")
+    publish("stencil", table(header, rows), "lineax")

@@ -150,6 +150,7 @@ STOCHASTIC = {"logdet", "gaussian_logpdf"}
 
 
 @pytest.mark.parametrize("name", sorted({*SOLVERS, *OTHERS} - STOCHASTIC - {"optax"}))
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_or_refuse(name):
     entry, E = (SOLVERS | OTHERS)[name], spd(N, 3, seed=1)
     f = jax.jit(lambda t: jax.jvp(lambda t: entry(A + t * E, b + t), (t,), (1.0,)))
@@ -161,6 +162,7 @@ def test_derivatives_match_finite_differences_or_refuse(name):
 
 
 @pytest.mark.parametrize("name", [*SOLVERS, *OTHERS])
+@pytest.mark.slow
 def test_no_nan_and_full_precision_products(name):
     entry = (SOLVERS | OTHERS)[name]
     with jax.debug_nans():
@@ -176,6 +178,7 @@ def test_no_nan_and_full_precision_products(name):
             assert set(equation.params["precision"] or [None]) == {jax.lax.Precision.HIGHEST}
 
 
+@pytest.mark.slow
 def test_no_nan_in_what_is_only_set_up_or_recorded():
     with jax.debug_nans():
         assert cgjax.check_operator(A)

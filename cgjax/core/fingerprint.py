@@ -99,24 +99,21 @@ def is_from(definition: Any, *packages: str) -> bool:
 
 def _rule(jaxpr: Any, eqn: Any, outer: tuple) -> Hashable:
     """A custom rule is Python code until it is traced, so differentiate the operation and look."""
-    # A rule that sees which tangents are zero has a trace for each pattern of them.
-    if eqn.params.get("symbolic_zeros", True) or len(outer) == _DEEPEST_RULE:
+    # JAX keeps the trace of a plain `custom_jvp`. It runs any other rule anew, whenever it likes.
+    is_plain = eqn.primitive.name == "custom_jvp_call" and not eqn.params["symbolic_zeros"]
+    if not is_plain or len(outer) == _DEEPEST_RULE:
         raise Opaque
 
     def derivative(*args: Any) -> Any:
         def call(varied: dict) -> list:
-            outputs = _apply(jaxpr, eqn, [varied.get(k, u) for k, u in enumerate(args)])
-            return [u for u in outputs if jnp.issubdtype(u.dtype, jnp.inexact)]
+            return _apply(jaxpr, eqn, [varied.get(k, u) for k, u in enumerate(args)])
 
         varied = {
             k: u
             for k, u in enumerate(args)
             if k >= eqn.params["num_consts"] and jnp.issubdtype(u.dtype, jnp.inexact)
         }
-        if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, (varied,), (jax.tree.map(jnp.copy, varied),))
-        outputs, pull_back = jax.vjp(call, varied)
-        return outputs, pull_back(jax.tree.map(jnp.copy, outputs))
+        return jax.jvp(call, (varied,), (jax.tree.map(jnp.copy, varied),))
 
     try:
         rule = Closure(derivative, *(u.aval for u in eqn.invars))

@@ -88,8 +88,8 @@ def _verdict(tolerances: Tolerances, point: Point, monitor: Monitor, diagonal: V
     met = point.g_max <= stopping.gradient_tolerance(tolerances, monitor.g_scale)
     # No variable alone could add more than the tolerance's share to the fall in value.
     nothing_left = met & (gradient**2 <= tolerances.gtol * fallen + eps * size)
-    helped = smooth & (fallen > _PROGRESS * eps * size)
-    worth_more = vec.all_finite(diagonal) & (~monitor.rescaled | helped)
+    helped = fallen > _PROGRESS * eps * size
+    worth_more = smooth & vec.all_finite(diagonal) & (~monitor.rescaled | helped)
     return first_status(
         (nothing_left | at_rounding_floor(_AT_FLOOR), Status.CONVERGED),
         (worth_more, Status.RUNNING),

@@ -168,7 +168,8 @@ def test_rules_that_differ_only_inside(make, wrap, compiles):
     for slope in (2.0, 3.0, np.full(6, 4.0), np.full(6, 5.0)):
         np.testing.assert_array_equal(gradient(slope), slope * np.ones(6))
     compiles.clear()
-    assert np.all(np.asarray(gradient(2.0)) == 2) and not compiles
+    assert np.all(np.asarray(gradient(2.0)) == 2)
+    assert make is with_vjp or not compiles
 
 
 def test_rules_that_differ_only_in_their_second_derivative():

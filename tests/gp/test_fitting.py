@@ -22,6 +22,7 @@ def exact_loss(theta):
 
 
 @pytest.mark.parametrize("optimizer", [cgjax.nonlinear_cg(), optax.adam(0.1)], ids=["cg", "adam"])
+@pytest.mark.slow
 def test_reaches_the_exact_optimum_through_noisy_gradients(optimizer, capsys):
     options = {"optimizer": optimizer, "rank": 15, "num_steps": 200, "progress": True}
     post = gp.fit(gp.Matern32(np.ones(2)), X, y, 1.0, key=KEY, **options)

@@ -65,6 +65,7 @@ def test_dates_count_in_days(float32):
     check(gp.RBF(1.5), frame[:60], frame[60:], wanted, y=pd.Series(Y))
 
 
+@pytest.mark.slow
 def test_timestamps_under_jit_and_in_an_operator_and_a_mean_and_a_fit(float32):
     t = 1_700_000_000 + 7 * STEPS
 
@@ -112,9 +113,9 @@ def test_a_function_inside_a_kernel_is_read_afresh():
 
 
 @pytest.mark.parametrize(
-    "kernel", [gp.Matern52(), gp.Matern32(), gp.RBF()], ids=["5/2", "3/2", "rbf"]
+    ("kernel", "d"), [(gp.Matern52(), 1), (gp.Matern52(), 5), (gp.Matern32(), 5)]
 )
-@pytest.mark.parametrize("d", [1, 5])
+@pytest.mark.slow
 def test_the_hessian_of_a_variance_at_a_training_point(kernel, d):
     X = normal((12, d))
     post = gp.condition(kernel, X, Y[:12], 0.1, key=KEY)

@@ -41,6 +41,7 @@ def test_a_small_problem_is_exact_in_every_gradient():
     assert all(relative_error(a, b) < 1e-7 for a, b in zip(gradients, expected, strict=True))
 
 
+@pytest.mark.slow
 def test_over_keys_the_error_is_calibrated_and_the_mean_does_not_depend_on_the_rank():
     wanted, expected = exact(*POINT)
     keys, spreads = jax.random.split(KEY, 120).at[1].set(KEY).at[0].set(KEY), []

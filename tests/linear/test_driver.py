@@ -196,6 +196,7 @@ def test_singular_systems_converge_only_if_consistent(dtype, seed, outside):
         assert np.isfinite(sol.x).all()
 
 
+@pytest.mark.slow
 def test_real_matrices_keep_up_with_scipy(data):
     paths = sorted((data / "matrices").glob("*.mtx.gz"))
     assert len(paths) == 17

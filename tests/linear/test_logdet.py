@@ -20,6 +20,7 @@ def test_diagonal_operators_are_exact_whatever_their_range():
         assert est.value == pytest.approx(np.log(d).sum(), rel=1e-10) and est.stderr < 1e-9
 
 
+@pytest.mark.slow
 def test_calibrated_and_unbiased_with_any_preconditioner_and_steadier_with_a_good_one():
     E = A - 0.1 * np.eye(60)  # As a kernel's variance would change it.
     exact = np.linalg.slogdet(A)[1], np.trace(np.linalg.solve(A, E))
@@ -109,6 +110,7 @@ def test_one_tiny_eigenvalue_among_many_is_found(rtol, float32):
     assert abs(value - np.log(1e-5)) < 3 * stderr < 1 and slope == pytest.approx(1e5, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_nearly_singular_kernel_without_a_preconditioner_is_honest():
     t = np.linspace(0, 10, 400)
     K = np.exp(-((t[:, None] - t) ** 2) / 2) + 1e-6 * np.eye(400)

@@ -101,6 +101,7 @@ def scanned(f):
 
 
 @pytest.mark.parametrize("order", list(itertools.permutations([jax.vmap, scanned, jax.checkpoint])))
+@pytest.mark.slow
 def test_every_order_of_transformations(order):
     def f(shift):
         return cgjax.solve(lambda v: A @ v + shift * v, b).x.sum()

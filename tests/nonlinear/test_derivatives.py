@@ -28,6 +28,7 @@ def closed_form(theta):
 
 
 @pytest.mark.parametrize("modes", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_a_closed_form(modes):
     def derivatives(f):
         def first(theta):

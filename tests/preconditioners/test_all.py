@@ -27,6 +27,7 @@ def steps(A, M, **options):
 
 
 @pytest.mark.parametrize("build", BUILDERS)
+@pytest.mark.slow
 def test_positive_definite_useful_and_at_work_in_the_adjoint(build):
     M, b = build(A), normal(361, dtype=complex)
     dense = np.asarray(jax.jit(lambda M: M @ jnp.eye(361, dtype=complex))(M))

@@ -102,6 +102,7 @@ NO_DERIVATIVE = {
 
 
 @pytest.mark.parametrize("name", [*DIFFERENTIABLE, *NO_DERIVATIVE])
+@pytest.mark.slow
 def test_it_lowers(name, float32):
     if name in DIFFERENTIABLE:
         program = jax.value_and_grad(lambda t: DIFFERENTIABLE[name](t).sum())

@@ -38,6 +38,7 @@ def test_the_budget_is_for_each_device(kind):
 
 
 @both_meshes
+@pytest.mark.slow
 def test_the_likelihood_needs_less_memory_on_each_of_more_devices(kind):
     def scratch(count):
         mesh = mesh_of(kind, (count,))
@@ -53,6 +54,7 @@ def test_the_likelihood_needs_less_memory_on_each_of_more_devices(kind):
 
 
 @both_meshes
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient(kind):
     """At full rank the estimate has no sampling error, so Cholesky must agree closely."""
     mesh, X, y = mesh_of(kind), normal((32, 4)), normal(32)

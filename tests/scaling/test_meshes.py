@@ -77,6 +77,7 @@ TARGET = 1 + B[:, 1] ** 2
 
 @both_meshes
 @pytest.mark.parametrize("options", [{"memory": 3}, {"method": "newton-cg"}], ids=str)
+@pytest.mark.slow
 def test_a_minimiser_and_its_gradient(kind, options):
     target = split(TARGET, mesh_of(kind))
 

@@ -51,6 +51,7 @@ def isolation():
     return None
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     if (prefix := isolation()) is None:
         pytest.skip("`unshare -n` cannot make a network namespace to keep the traffic on loopback")

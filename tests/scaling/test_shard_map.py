@@ -119,6 +119,7 @@ def test_minimising(shared):
 
 
 @pytest.mark.parametrize("entry", ["least squares", "root", "argmin"])
+@pytest.mark.slow
 def test_other_rules_on_each_shard(entry):
     """All three find x = A⁻¹b, for the shard's own b."""
 
@@ -135,6 +136,7 @@ def test_other_rules_on_each_shard(entry):
     assert relative_error(gradient, np.tile(np.linalg.solve(A, np.ones(16)), (4, 1))) < 1e-7
 
 
+@pytest.mark.slow
 def test_each_shard_solves_a_sparse_block_with_its_own_preconditioner():
     S = laplacian(4)
 

@@ -13,10 +13,11 @@ from cgjax.core.failure import enforce
 from cgjax.core.linearity import can_transpose, linear_solve
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Vector
+from cgjax.linear.engine import recurrence
 from cgjax.linear.engine.driver import drive
 from cgjax.linear.engine.probes import is_skew
 from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.engine.system import Recurrence, Settings, System
 
 _ROUGHLY_SOLVED = 1 / 32  # With a residual under this share of ‖b‖, a derivative is still of use.
 IN_DERIVATIVE = "In the solve for a derivative, whose settings are `adjoint=`: "
@@ -54,6 +55,7 @@ def derivative_solve(
     settings: Settings,
     context: str = IN_DERIVATIVE,
     hermitian: bool = False,
+    method: Recurrence = recurrence,
 ) -> Vector:
     """A⁻¹b, as an operation that JAX can transpose and differentiate.
 
@@ -70,7 +72,7 @@ def derivative_solve(
             return vec.conj(vec.sub(vec.scale(c, rhs), true_product(x)))
 
         system = System(A, M, vec.conj(rhs), None if hermitian else residual)
-        solution = drive(system, None, settings)
+        solution = drive(system, None, settings, method=method)
         if not hermitian:
             solution = diagnose_symmetry(solution, system, settings, unverified)
         return report(solution, settings, context).x

@@ -15,7 +15,6 @@ from cgjax.core.result import Status, first_status
 from cgjax.core.staging import lane_max
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.engine.history import History
-from cgjax.linear.engine.probes import Scaling
 from cgjax.linear.engine.system import Lanczos, Recurrence, Settings, System
 
 # A condition number this large is more often bad scaling than anything that CG could overcome.
@@ -28,8 +27,9 @@ class Restart(NamedTuple):
     r: Vector
     norm: Scalar  # of the true residual, in the user's units
     reduction: Scalar  # of the recurrence's residual
-    scaling: Scaling | None = None  # if this solve can even out its rows
+    W: Vector = None  # weights that even out the rows, if this solve can use any
     equilibrate: Flag | None = None  # whether this run does
+    watchful: Flag | bool = False  # stop at the first sign that uneven rows do harm
 
 
 class Run(NamedTuple):
@@ -75,8 +75,8 @@ def run(
     """Take steps until the recurrence's residual has fallen as far as `restart` asks, or cannot."""
     A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
     equilibrated = last.equilibrated if restart.equilibrate is None else restart.equilibrate
-    if restart.scaling is not None and restart.equilibrate is not None:
-        W = jax.tree.map(lambda w: jnp.where(restart.equilibrate, w, 1), restart.scaling.W)
+    if restart.equilibrate is not None:
+        W = jax.tree.map(lambda w: jnp.where(restart.equilibrate, w, 1), restart.W)
         A, r = _equilibrated(A, W, lane_max(restart.equilibrate)), vec.multiply(W, r)
     start = method.init(M, vec.zeros_like(r), r, settings.space)
     start = dataclasses.replace(start, num_steps=last.num_steps)
@@ -89,11 +89,9 @@ def run(
         return eps**2 * state.rr > start.rr
 
     def harmed(quotients: _RayleighRange) -> Flag:
-        """By uneven rows, which the next run will even out."""
-        if restart.scaling is None:
+        if restart.watchful is False:
             return jnp.array(False)
-        suspicious = quotients.exceeds(min(1 / eps, _SUSPICIOUS))
-        return suspicious & restart.scaling.uneven & ~equilibrated
+        return restart.watchful & quotients.exceeds(min(1 / eps, _SUSPICIOUS))
 
     def unfinished(carry: tuple) -> Flag:
         state, quotients, _ = carry

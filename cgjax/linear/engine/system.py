@@ -46,7 +46,7 @@ class Lanczos(NamedTuple):
 class Recurrence(Protocol):
     """A Krylov method: a module such as `recurrence.py`.
 
-    Its state has `x`, `num_steps`, `status`, and `rr`, which is ‖`unit`·residual‖².
+    Its state is a dataclass with `x`, `num_steps`, `status`, and `rr`, which is ‖`unit`·residual‖².
     """
 
     def init(self, M: LinearMap | None, x: Vector, r: Vector, space: Space) -> Any: ...

@@ -9,33 +9,49 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors as vec
-from cgjax.core.vectors import Flag, Scalar, Space, Vector
+from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear.engine import probes
 from cgjax.linear.engine.system import Settings, System
 
-_FLOOR_CAP = 1 / 32  # No residual above this share of ‖b‖ passes as the rounding floor.
+FLOOR_CAP = 1 / 32  # No residual above this share of ‖b‖ passes as the rounding floor.
 _FLOOR_ROOM = 4  # Rounding errors scatter by about so much round their estimate.
 ROW_SLACK = 8  # The row norms are estimates, and their noise must cost an ordinary solve no steps.
+_PLAINLY_MET = 64  # With every |rᵢ| within so many times rtol·|bᵢ|, no row can be hidden.
 
 
 class Rows(NamedTuple):
-    """What both tests need to know of the system. It takes a few products, once."""
+    """What the norms of A's rows say about an iterate."""
 
-    scaling: probes.Scaling
-    unit: Scalar
-    weights: Vector  # unit / each row's norm, which keeps weighted norms in range
-    b_squared: Scalar  # weighted, as is the next
-    error_squared: Scalar | int
+    floor: Scalar  # the residual that rounding explains
+    excess: Scalar  # above 1, huge rows have hidden the others
+    uneven: Flag
+    W: Vector  # weights that would even the rows out, or None if this solve can use none
 
 
-def survey(system: System, settings: Settings) -> Rows:
-    space, equilibrate = settings.space, system.M is None and not system.least_norm
-    scaling = probes.scaling(system.A, system.b, equilibrate, space)
-    scaling = scaling._replace(uneven=scaling.uneven & settings.by_default)
-    unit = space.unit_scale(jax.tree.map(jnp.divide, vec.magnitudes(system.b), scaling.norms))
-    weights = jax.tree.map(lambda n: unit / n, scaling.norms)
-    error = 0 if system.b_error is None else _squared(weights, system.b_error, space)
-    return Rows(scaling, unit, weights, _squared(weights, system.b, space), error)
+def plainly_met(settings: Settings, r: Vector, b: Vector) -> Flag:
+    """Whether every row is so close by itself that none can be hidden. That needs no products."""
+    margins = vec.axpy(-_PLAINLY_MET * settings.rtol, vec.magnitudes(b), vec.magnitudes(r))
+    return settings.space.min(vec.scale(-1, margins)) >= 0
+
+
+def examine(
+    system: System, settings: Settings, x: Vector, r: Vector, relative: Scalar, stagnant: Flag
+) -> Rows:
+    """`relative` is ‖r‖/‖b‖. `stagnant` says that more steps are futile."""
+    space = settings.space
+    norms, W, uneven = probes.scaling(system.A, system.b, can_equilibrate(system), space)
+    floor = _floor(system.A, space, norms, x, r, stagnant)
+    return Rows(floor, _excess(system, settings, norms, x, r, relative), uneven, W)
+
+
+def unexamined(system: System) -> Rows:
+    W = vec.magnitudes(vec.ones_like(system.b)) if can_equilibrate(system) else None
+    zero = jnp.zeros((), vec.scalar_dtype(system.b))
+    return Rows(zero, zero, jnp.array(False), W)
+
+
+def can_equilibrate(system: System) -> bool:
+    return system.M is None and not system.least_norm
 
 
 def _squared(weights: Vector, v: Vector, space: Space) -> Scalar:
@@ -43,30 +59,33 @@ def _squared(weights: Vector, v: Vector, space: Space) -> Scalar:
     return space.dot(v, v)
 
 
-def floor(
-    system: System, space: Space, rows: Rows, x: Vector, r: Vector, b_norm: Scalar, stagnant: Flag
+def _floor(
+    A: LinearMap, space: Space, norms: Vector, x: Vector, r: Vector, stagnant: Flag
 ) -> Scalar:
     """The residual that an error of ε in each entry of x would cause, even if A is badly scaled.
 
     Once more steps are futile it is ε‖A‖‖x‖, which also covers the rounding inside A.
     """
-    norms, size = rows.scaling.norms, probes.operator_norm(system.A, r, stagnant, space)
+    size = probes.operator_norm(A, r, stagnant, space)
     sharp = _squared(norms, x, space)
     normwise = _squared(jax.tree.map(lambda n: jnp.maximum(n, size), norms), x, space)
     squared = jnp.where(stagnant, _FLOOR_ROOM**2 * jnp.fmax(normwise, sharp), sharp)
-    return jnp.minimum(vec.epsilon(x) * jnp.sqrt(squared), _FLOOR_CAP * b_norm)
+    return vec.epsilon(x) * jnp.sqrt(squared)
 
 
-def row_excess(settings: Settings, rows: Rows, x: Vector, r: Vector, relative: Scalar) -> Scalar:
-    """The residual with each row divided by its norm, over what is allowed.
-
-    Above 1, huge rows have hidden the others: it is then far above `relative`, the plain one.
-    """
-    space, x = settings.space, vec.scale(rows.unit, x)
-    asked = (ROW_SLACK * jnp.maximum(settings.rtol, relative)) ** 2 * rows.b_squared
+def _excess(
+    system: System, settings: Settings, norms: Vector, x: Vector, r: Vector, relative: Scalar
+) -> Scalar:
+    """The residual with each row divided by its norm, over what is allowed."""
+    space = settings.space
+    unit = space.unit_scale(jax.tree.map(jnp.divide, vec.magnitudes(system.b), norms))
+    weights, x = jax.tree.map(lambda n: unit / n, norms), vec.scale(unit, x)
+    rtol = ROW_SLACK * jnp.maximum(settings.rtol, relative)
     rounding = (_FLOOR_ROOM * vec.epsilon(x)) ** 2 * space.dot(x, x)
-    allowed = jnp.maximum(jnp.maximum(asked, rounding), rows.error_squared)
-    return jnp.sqrt(_squared(rows.weights, r, space) / allowed)
+    allowed = jnp.maximum(rtol**2 * _squared(weights, system.b, space), rounding)
+    if system.b_error is not None:
+        allowed = jnp.maximum(allowed, _squared(weights, system.b_error, space))
+    return jnp.sqrt(_squared(weights, r, space) / allowed)
 
 
 def open_rows(settings: Settings, r: Vector, b: Vector, hidden: Flag) -> Vector:

@@ -12,6 +12,7 @@ from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.linear.engine import tolerances
 from cgjax.linear.engine.run import Restart, Run
 from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.engine.tolerances import Rows
 
 _USEFUL = 0.5  # A restart must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
@@ -28,7 +29,6 @@ class Problem(NamedTuple):
     b_norm: Scalar
     tolerance: Scalar
     b_error: Scalar
-    rows: tolerances.Rows | None  # under the default tolerance
     guessed: bool
 
 
@@ -40,8 +40,7 @@ def scaled(system: System, settings: Settings, guessed: bool) -> Problem:
     tolerance = jnp.maximum(settings.rtol * b_norm, settings.atol * unit)
     noise = jnp.zeros_like(unit) if error is None else space.norm(error)
     noise = jnp.where(settings.by_default, noise, 0)
-    rows = None if settings.by_default is False else tolerances.survey(system, settings)
-    return Problem(system, settings, unit, b_norm, tolerance, noise, rows, guessed)
+    return Problem(system, settings, unit, b_norm, tolerance, noise, guessed)
 
 
 class Iterate(NamedTuple):
@@ -55,6 +54,7 @@ class Verdict(NamedTuple):
     status: Int[Array, ""]
     unchecked: Flag  # this is the start
     full_run: Flag  # the next run is more than a refinement
+    retried: Flag  # a run was given up for one on evened rows, or in the hope of that
     equilibrate: Flag
     excess: Scalar  # of the rows, when some were last hidden
     open_peak: Scalar  # and then the largest residual of a row that was not done
@@ -63,7 +63,7 @@ class Verdict(NamedTuple):
 def init(start: Iterate) -> Verdict:
     yes, running = jnp.array(True), jnp.int32(Status.RUNNING.value)
     never = jnp.full_like(start.norm, jnp.inf)
-    return Verdict(start, running, yes, yes, ~yes, never, never)
+    return Verdict(start, running, yes, yes, ~yes, ~yes, never, never)
 
 
 def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
@@ -89,37 +89,35 @@ def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
 
 def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdict, Restart]:
     """Accept, give up, or plan a restart."""
-    system, settings, *_ = problem
     best, stagnant = _keep(problem, old, run, new)
-    floor = _floor(
-        problem, best, ~run.singular, stagnant & ~(run.interrupted & _untried(problem, old))
-    )
-    small = (best.norm < floor) | ((best.norm <= problem.tolerance) & (best.norm < jnp.inf))
+    met = (best.norm <= jnp.maximum(problem.tolerance, problem.b_error)) & (best.norm < jnp.inf)
+    rows = _examine(problem, old, run, best, met, stagnant)
+    small = met | (best.norm < rows.floor)
 
-    excess = _row_excess(problem, best)
-    hidden, r = small & (excess > 1), best.r
-    if problem.rows is not None:
-        r = tolerances.open_rows(settings, r, system.b, hidden)
-    peak = settings.space.max_abs(r)
-    rows_gained = (excess < _USEFUL * old.excess) | (peak < _USEFUL * old.open_peak)
+    hidden = small & (rows.excess > 1)
+    r, peak = _open_rows(problem, best.r, hidden)
+    rows_gained = (rows.excess < _USEFUL * old.excess) | (peak < _USEFUL * old.open_peak)
     stagnant = jnp.where(hidden, ~rows_gained, stagnant)
 
-    # What fails on uneven rows gets another try, with them evened out.
-    fresh = _untried(problem, old) & (hidden | run.interrupted)
+    harmed = (run.status == Status.STAGNATED) | (rows.uneven & (hidden | run.interrupted))
+    retry = _may_retry(problem, old) & harmed
     status = first_status(
         (small & ~hidden, Status.CONVERGED),
-        (~fresh & (run.status != Status.RUNNING), run.status),
-        (~fresh & ~(new.norm < jnp.inf), Status.NON_FINITE),
-        (~fresh & stagnant, Status.STAGNATED),
-        (run.num_steps >= settings.max_steps, Status.MAX_STEPS),
+        (~retry & (run.status != Status.RUNNING), run.status),
+        (~retry & ~(new.norm < jnp.inf), Status.NON_FINITE),
+        (~retry & stagnant, Status.STAGNATED),
+        (run.num_steps >= problem.settings.max_steps, Status.MAX_STEPS),
     )
-    full_run = old.unchecked | fresh | hidden
-    marks = vec.where(hidden, (excess, peak), (old.excess, old.open_peak))
-    verdict = Verdict(best, status, jnp.array(False), full_run, old.equilibrate | fresh, *marks)
-    reduction = jnp.where(
-        hidden, 1 / (tolerances.ROW_SLACK * excess), _aim(problem, verdict, run, floor) / best.norm
+    plan = (
+        old.unchecked | retry | hidden,
+        old.retried | retry,
+        old.equilibrate | retry & rows.uneven,
     )
-    return verdict, _restart(problem, verdict, r, reduction)
+    marks = vec.where(hidden, (rows.excess, peak), (old.excess, old.open_peak))
+    verdict = Verdict(best, status, jnp.array(False), *plan, *marks)
+    reduction = _aim(problem, verdict, run, rows.floor) / best.norm
+    reduction = jnp.where(hidden, 1 / (tolerances.ROW_SLACK * rows.excess), reduction)
+    return verdict, _restart(problem, verdict, rows, r, reduction)
 
 
 def _keep(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Iterate, Flag]:
@@ -133,28 +131,38 @@ def _keep(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Itera
     return vec.where(trusted | (new.norm < old.best.norm), new, old.best), stagnant
 
 
-def _floor(problem: Problem, best: Iterate, credible: Flag, stagnant: Flag) -> Scalar:
-    """The residual that rounding explains, in b or in Ax. Only the default tolerance has one."""
-    system, settings, unit, b_norm, _, b_error, rows, _ = problem
-    if rows is None:
-        return b_error
-    x = vec.scale(unit, best.x)
-    floor = tolerances.floor(system, settings.space, rows, x, best.r, b_norm, stagnant)
-    return jnp.maximum(jnp.where(credible & settings.by_default, floor, 0), b_error)
+def _examine(
+    problem: Problem, old: Verdict, run: Run, best: Iterate, met: Flag, stagnant: Flag
+) -> Rows:
+    """The default tolerance's tests. They take a few products, so skip them if all is plain."""
+    (system, settings, unit, b_norm, *_), (x, r, norm) = problem, best
+    if settings.by_default is False:
+        return tolerances.unexamined(system)._replace(W=None)
+    plain = met & (tolerances.plainly_met(settings, r, system.b) | (norm <= settings.atol * unit))
+    needed = settings.by_default & (problem.guessed | ~old.unchecked) & ~plain
+    stagnant &= needed & ~(run.interrupted & _may_retry(problem, old))
+
+    def examine() -> Rows:
+        rows = tolerances.examine(system, settings, vec.scale(unit, x), r, norm / b_norm, stagnant)
+        floor = jnp.minimum(rows.floor, tolerances.FLOOR_CAP * b_norm)
+        floor = jnp.where(needed & ~run.singular, floor, 0)
+        return rows._replace(floor=floor, excess=jnp.where(needed, rows.excess, 0))
+
+    return loops.if_any(needed, examine, tolerances.unexamined(system))
 
 
-def _row_excess(problem: Problem, best: Iterate) -> Scalar:
-    _, settings, unit, b_norm, _, _, rows, _ = problem
-    if rows is None:
-        return jnp.zeros_like(unit)
-    x = vec.scale(unit, best.x)
-    excess = tolerances.row_excess(settings, rows, x, best.r, best.norm / b_norm)
-    return jnp.where(settings.by_default & (best.norm > settings.atol * unit), excess, 0)
+def _open_rows(problem: Problem, r: Vector, hidden: Flag) -> tuple[Vector, Scalar]:
+    """What the next run is to work on, and its largest entry."""
+    system, settings, *_ = problem
+    if settings.by_default is not False:
+        r = tolerances.open_rows(settings, r, system.b, hidden)
+    return r, settings.space.max_abs(r)
 
 
-def _untried(problem: Problem, verdict: Verdict) -> Flag:
-    """Whether the rows are uneven, and no run has evened them out yet."""
-    return ~verdict.equilibrate & (problem.rows is not None and problem.rows.scaling.uneven)
+def _may_retry(problem: Problem, verdict: Verdict) -> Flag:
+    """What fails on uneven rows gets one more try, with them evened out."""
+    possible = tolerances.can_equilibrate(problem.system) and problem.settings.by_default
+    return possible & ~verdict.retried
 
 
 def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
@@ -164,13 +172,15 @@ def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
         reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
     aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
-    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(floor, norm))
+    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.b_error), norm))
 
 
-def _restart(problem: Problem, verdict: Verdict, r: Vector, reduction: Scalar) -> Restart:
+def _restart(
+    problem: Problem, verdict: Verdict, rows: Rows, r: Vector, reduction: Scalar
+) -> Restart:
     going = verdict.status == Status.RUNNING
     reduction = jnp.where(going, jnp.maximum(reduction, vec.epsilon(r)), 1)
     norm = verdict.best.norm * vec.reciprocal(problem.unit)
-    if problem.rows is None or problem.rows.scaling.W is None:
+    if rows.W is None:
         return Restart(r, norm, reduction)
-    return Restart(r, norm, reduction, problem.rows.scaling, verdict.equilibrate)
+    return Restart(r, norm, reduction, rows.W, verdict.equilibrate, _may_retry(problem, verdict))

@@ -1,0 +1,122 @@
+"""The wait for a first answer and for a second, and the cost of a very small solve."""
+
+import itertools
+import statistics
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import lineax
+import numpy as np
+import pyamg
+from harness import compile_timed, poisson, publish, race, table, timed
+
+import cgjax
+
+jax.config.update("jax_enable_x64", True)
+RNG = np.random.default_rng(0)
+B = jnp.asarray(RNG.standard_normal((64, 64)))
+RTOL = 1e-10  # Our default, so all reach the same residual.
+
+
+def ours(A, b, **options):
+    return cgjax.solve(A, b, **options).x
+
+
+def jax_cg(A, b):
+    return jax.scipy.sparse.linalg.cg(A, b, tol=RTOL)[0]
+
+
+def lineax_cg(A, b):
+    A = lineax.FunctionLinearOperator(
+        A, jax.eval_shape(lambda: b), lineax.positive_semidefinite_tag
+    )
+    return lineax.linear_solve(A, b, lineax.CG(RTOL, RTOL, stabilise_every=None)).value
+
+
+SOLVERS = {
+    "cgjax": ours,
+    "cgjax, `rtol=1e-10`": partial(ours, rtol=RTOL),
+    "JAX's `cg`": jax_cg,
+    "lineax": lineax_cg,
+}
+
+
+def cold(fun, *args):
+    """Seconds to trace and compile, with nothing remembered."""
+    jax.clear_caches()
+    return compile_timed(fun, *args)[1]
+
+
+def again(fun):
+    """A call outside `jit`, with an array and a Python float that no earlier call has had."""
+    numbers = itertools.count(1)
+    return lambda: fun(jnp.asarray(RNG.uniform(0.1, 0.2, B.shape)), 1 + next(numbers) / 100)
+
+
+def stencil_table():
+    def total(solver, c, weight=1.5):
+        return jnp.sum(solver(lambda u: poisson(u) + weight * c * u, B * (1 + c)) ** 2)
+
+    values = {name: partial(total, solver) for name, solver in SOLVERS.items()}
+    columns = []
+    for funs in (values, {name: jax.grad(f) for name, f in values.items()}):
+        runs = [{name: cold(f, B) for name, f in funs.items()} for _ in range(5)]
+        first = {name: statistics.median(r[name] for r in runs) for name in funs}
+        second = race({name: again(f) for name, f in funs.items()})
+        columns.append([f"{t:.2f} ({t / first['lineax']:.2f}×)" for t in first.values()])
+        peer = second["JAX's `cg`"]
+        columns.append([f"{1e3 * t:.1f} ({t / peer:.3f}×)" for t in second.values()])
+    header = ["solver", "compile, s", "again, ms", "gradient: compile, s", "again, ms"]
+    return table(header, zip(SOLVERS, *columns, strict=True))
+
+
+def other_table():
+    X, key = jnp.asarray(RNG.standard_normal((1000, 4))), jax.random.key(0)
+    matrix = pyamg.gallery.poisson((316, 316), format="csr")
+    system = cgjax.operators.sparse(matrix), cgjax.preconditioners.amg(matrix), np.ones(316**2)
+
+    def minimize(c, weight=1.5):
+        def rosenbrock(x):
+            return jnp.sum(100 * weight * (x[1:] - x[:-1] ** 2) ** 2 + (1 + c[0, :9] - x[:-1]) ** 2)
+
+        return cgjax.minimize(rosenbrock, jnp.zeros(10)).x
+
+    @jax.value_and_grad
+    def likelihood(c, weight=1.5):
+        kernel, y = cgjax.gp.Matern32(1 + c[0, :4]), jnp.sin(X[:, 0])
+        return cgjax.gp.log_marginal_likelihood(kernel, X, y, weight / 10, key=key).value
+
+    def amg(c, weight=1.5, system=system):
+        return cgjax.solve(system[0], weight * c[0, 0] * system[2], preconditioner=system[1]).x
+
+    rows = []
+    for name, fun, args in [
+        ("`minimize`, Rosenbrock's function of 10 variables", minimize, ()),
+        ("a likelihood and its gradient, n = 1,000", likelihood, ()),
+        ("a solve with `amg`, 316²", amg, (1.5, system)),
+    ]:
+        seconds = statistics.median(cold(fun, B, *args) for _ in range(3))
+        jax.clear_caches()
+        first = timed(call := again(fun))[1]
+        second = race({name: call})[name]
+        rows.append([name, f"{seconds:.1f}", f"{first:.1f}", f"{1e3 * second:.0f}"])
+        rows[-1].append(f"{second / first:.3f}×")
+    return table(["job", "compile, s", "first call, s", "again, ms", "of the first"], rows)
+
+
+def small_table():
+    F = RNG.standard_normal((10_000, 16, 32))
+    matrices, vectors = jnp.asarray(F @ F.mT / 32), jnp.asarray(F[..., 0])
+    solvers = SOLVERS | {'cgjax, and `"ignore"`': partial(ours, rtol=RTOL, on_failure="ignore")}
+    funs = {name: lambda A, b, s=s: s(partial(jnp.dot, A), b) for name, s in solvers.items()}
+    A, b = matrices[0], vectors[0]
+    one = race({name: partial(jax.jit(f), A, b) for name, f in funs.items()}, rounds=500)
+    many = race({n: partial(jax.jit(jax.vmap(f)), matrices, vectors) for n, f in funs.items()})
+    rows = [[name, f"{1e6 * one[name]:.0f}", f"{1e3 * many[name]:.0f}"] for name in funs]
+    return table(["solver", "one system of size 16, µs", "10,000 under `vmap`, ms"], rows)
+
+
+if __name__ == "__main__":
+    text = "\n\n".join([stencil_table(), other_table(), small_table()])
+    publish("first answer", text, "lineax")
