@@ -80,7 +80,7 @@ def _separated(fun: Callable, structure: Any, leaves: list) -> tuple[list, Calla
     def call(arrays: list) -> Any:
         parts = (other if u is None else u for u, other in zip(arrays, others, strict=True))
         with placement.on_mesh_of(arrays):
-            return fun(*structure.unflatten(outer.unflatten(parts)))
+            return fun(*structure.unflatten(jax.tree.unflatten(outer, parts)))
 
     return [u if eqx.is_array(u) else None for u in parts], call
 

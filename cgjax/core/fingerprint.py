@@ -44,7 +44,7 @@ def fingerprint(jaxpr: Any, rules: tuple | None = ()) -> Hashable:
     def atom(u: Any) -> Hashable:
         if not isinstance(u, Literal):
             return index[u]
-        if u.aval.shape:
+        if np.ndim(u.val):
             raise Opaque
         return u.aval, np.asarray(u.val).tobytes()
 
@@ -70,7 +70,7 @@ def _is_our_jit(eqn: Any) -> bool:
     return eqn.primitive.name == "jit" and eqn.params["name"].startswith(OURS)
 
 
-def value(thing: Any, rules: tuple | None = ()) -> Hashable:
+def value(thing: Any, rules: tuple | None = ()) -> Any:
     """The fingerprint of a static value, such as the parameter of an operation."""
     if isinstance(thing, _VALUES):
         return type(thing), thing
@@ -142,7 +142,7 @@ def generalised(closure: Closure) -> Closure:
     lifted: dict[Var, np.ndarray] = {}
 
     def lift(u: Any) -> Any:
-        if not (isinstance(u, Literal) and jnp.issubdtype(u.aval.dtype, jnp.inexact)):
+        if isinstance(u, Var) or not jnp.issubdtype(u.aval.dtype, jnp.inexact):
             return u
         # JAX and XLA both make use of knowing a zero.
         if not (array := np.asarray(u.val, u.aval.dtype)).any():

@@ -20,7 +20,7 @@ def is_plain_function(argument: Any) -> bool:
     return callable(argument) and jax.tree_util.all_leaves([argument])
 
 
-def fitting(array: np.ndarray) -> np.ndarray:
+def fitting(array: np.ndarray | np.generic) -> Any:
     """`array`, as floats if it has integers that JAX's own would wrap round."""
     narrow = jax.dtypes.canonicalize_dtype(array.dtype)
     wraps = (

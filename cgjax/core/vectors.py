@@ -235,4 +235,4 @@ def scramble(x: Vector, seed: ArrayLike = 0) -> Vector:
         uniform = (h >> 8).astype(np.float32) / 2**23 - 1
         return placed_like(uniform + jnp.where(uniform < 0, -0.5, 0.5), leaf)
 
-    return structure.unflatten(scale(factors(k, u), u) for k, u in enumerate(leaves))
+    return jax.tree.unflatten(structure, (scale(factors(k, u), u) for k, u in enumerate(leaves)))

@@ -114,9 +114,9 @@ def log_marginal_likelihood(
         -1.2655
     """
     check_policy(on_failure)
-    X, y, noise = as_data(kernel, X, y, noise_variance)
+    inputs, y, noise = as_data(kernel, X, y, noise_variance)
     settings = Resources(len(y), rank, memory_budget), Sampling(num_probes, rtol, max_steps)
-    model = (*trace_model(kernel, as_mean(mean), X), noise, X, y)
+    model = (*trace_model(kernel, as_mean(mean), inputs), noise, inputs, y)
     return enforce(compiled(likelihood, *model, arguments.as_key(key), *settings), on_failure)
 
 

@@ -133,21 +133,15 @@ def condition(
         >>> print(*(f"{v[0]:.2f}" for v in post.predict([0.0])))
         1.00 0.50
     """
-    X, y, noise = as_data(kernel, X, y, noise_variance)
+    inputs, y, noise = as_data(kernel, X, y, noise_variance)
     mean, resources = as_mean(mean), Resources(len(y), rank, memory_budget)
     controls = check_controls(len(y), rtol, 0.0, max_steps, None, False, False, on_failure)
-    sol, M = compiled(
-        _condition,
-        *trace_model(kernel, mean, X),
-        noise,
-        X,
-        y,
-        arguments.as_key(key),
-        controls,
-        resources,
-    )
+    problem = (*trace_model(kernel, mean, inputs), noise, inputs, y, arguments.as_key(key))
+    sol, M = compiled(_condition, *problem, controls, resources)
     verdict = (sol.status, sol.num_steps, sol.residual_norm, sol.tolerance)
-    post = Posterior(*verdict, kernel, noise, mean, None, X, sol.x, _Solver(M, controls, resources))
+    post = Posterior(
+        *verdict, kernel, noise, mean, None, inputs, sol.x, _Solver(M, controls, resources)
+    )
     return enforce(post, on_failure)
 
 

@@ -103,5 +103,5 @@ def adjoint_options(
     if rtol is not None and not is_traced(rtol) and np.asarray(rtol) == 0:
         rtol = None  # The forward solve stops on atol, which does not carry over.
     inherited = {"rtol": rtol, "atol": 0.0, "max_steps": max_steps, "on_failure": on_failure}
-    kind = _InheritedOptions if is_traced(rtol) and "rtol" not in adjoint else Options
+    kind: Any = _InheritedOptions if is_traced(rtol) and "rtol" not in adjoint else Options
     return kind(**{**inherited, **adjoint}, prefix="adjoint.")

@@ -183,8 +183,9 @@ def solve_staged(
         return sol.x, dataclasses.replace(sol, x=None)
 
     def backward(b: Vector) -> Solution:
-        sol = solve_one(b, None, Controls(*[controls.backward] * 2, None, False, controls.axes))
-        settings = controls.backward.resolve(b)
+        options = controls.backward
+        sol = solve_one(b, None, Controls(options, options, None, False, controls.axes))
+        settings = options.resolve(b)
         return derivative.diagnose_symmetry(sol, System(A, M, b), settings, unverified=True)
 
     def adjoint(b: Vector) -> Vector:

@@ -73,9 +73,8 @@ def walk(
         )
 
     zero = jnp.zeros_like(start.rr)
-    return loops.while_loop(
-        unfinished, advance, Walk(start, *[zero] * 5, zero > 0, start.num_steps)
-    )  # type: ignore[call-arg,arg-type]
+    first = Walk(start, zero, zero, zero, zero, zero, zero > 0, start.num_steps)
+    return loops.while_loop(unfinished, advance, first)
 
 
 class TrustRegionStep(Result):

@@ -181,9 +181,10 @@ class LimitedMemory(MetricRule):
         if M is None:
             learned = _bfgs_diagonal(learned, s, y, step.sy, gamma, valid)
         entry = (s, y, jnp.where(valid, 1 / step.sy, 0))
-        ring = jax.tree.map(lambda slots, u: slots.at[slot].set(u), state[:3], entry)
+        s, y, weights = jax.tree.map(lambda slots, u: slots.at[slot].set(u), state[:3], entry)
         head = jnp.where(valid, slot + 1, slot) % self.memory
-        return LimitedMemoryState(*ring, head, jnp.where(valid, gamma, state.gamma), learned, valid)
+        gamma = jnp.where(valid, gamma, state.gamma)
+        return LimitedMemoryState(s, y, weights, head, gamma, learned, valid)
 
     def rescale(self, state: LimitedMemoryState, diagonal: Vector) -> LimitedMemoryState:
         if state.learned is None:

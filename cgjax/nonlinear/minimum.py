@@ -48,8 +48,8 @@ class History(eqx.Module):
 
     def _with_step(self, step: Int[Array, ""], *entry: Array) -> "History":
         rows = (self._values, self._gradient_norms, self._num_evals)
-        rows = jax.tree.map(lambda row, u: row.at[step].set(u.astype(row.dtype)), rows, entry)
-        return History(*rows, step)
+        new = jax.tree.map(lambda row, u: row.at[step].set(u.astype(row.dtype)), rows, entry)
+        return History(new[0], new[1], new[2], step)
 
     @property
     def values(self) -> Float[Array, "*batch steps+1"]:

@@ -40,7 +40,7 @@ def keep_offset(X: Any, points: Points, beside: Inputs | None = None) -> Inputs:
         exact = arguments.on_host(X).astype(float).reshape(points.shape)
         remainder = exact - exact.astype(points.dtype)
         known = beside is not None and not is_traced(beside)
-        others = np.asarray(rounded(beside), float) if known else exact[:0]  # type: ignore[arg-type]
+        others = np.asarray(rounded(beside)).astype(float) if known else exact[:0]  # type: ignore[arg-type]
         if any(map(_matters, np.abs(remainder).T, np.vstack([exact, others]).T)):
             return Split(points, arguments.as_array("X", remainder.astype(points.dtype)))
     return (

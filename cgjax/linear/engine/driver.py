@@ -35,8 +35,8 @@ def drive(
 
     def check_then_run(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
         old, last = carry
-        new = verdict.recompute(problem, old, last)
-        new, restart = verdict.judge(problem, old, last, new)
+        iterate = verdict.recompute(problem, old, last)
+        new, restart = verdict.judge(problem, old, last, iterate)
         if last.history is not None:
             last = last._replace(history=last.history._with_residual(back * new.best.norm))
         going = new.status == Status.RUNNING

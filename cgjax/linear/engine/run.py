@@ -76,7 +76,7 @@ def run(
     A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
     equilibrated = last.equilibrated if restart.equilibrate is None else restart.equilibrate
     if restart.equilibrate is not None:
-        W = jax.tree.map(lambda w: jnp.where(restart.equilibrate, w, 1), restart.W)
+        W = jax.tree.map(lambda w: jnp.where(equilibrated, w, 1), restart.W)
         A, r = _equilibrated(A, W, lane_max(restart.equilibrate)), vec.multiply(W, r)
     start = method.init(M, vec.zeros_like(r), r, settings.space)
     start = dataclasses.replace(start, num_steps=last.num_steps)
