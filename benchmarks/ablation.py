@@ -5,13 +5,13 @@ from unittest import mock
 
 import jax
 import numpy as np
-from cutest import LIMIT, summary
+from cutest import LIMIT
 from cutest_problems import load, names, peers
-from harness import publish
+from harness import publish, table
 
 import cgjax
 from cgjax.nonlinear import metric, restart, stopping
-from cgjax.nonlinear.searches import base, bracket, wolfe
+from cgjax.nonlinear.searches import bracket, wolfe
 
 NEVER = 10**9
 # The constant that governs each, and a value that switches it off.
@@ -20,7 +20,6 @@ SWITCHES = {
     "learn the diagonal less often": (metric, "_THEN_LEARN_EVERY", 1),
     "a strict first trial": (wolfe, "_FIRST_TRIAL", 0.1),
     "settle for less after four trials": (wolfe, "_PERSIST", NEVER),
-    "a long retry after failures": (base, "_RETRY", 0.0),
     "bisect a slow bracket": (bracket, "_SHRINK", 1e9),
     "grow ever faster": (bracket, "_MOST_GROWTH", 1),
     "follow a parabola far": (bracket, "_TRUSTED_GROWTH", 10.0),
@@ -36,9 +35,14 @@ SWITCHES = {
 }
 
 
-def calls(name):
+def calls(name, rounded=False):
     """With each switch off in turn, after none. The constants are traced, so it compiles once."""
-    fun, x0, gtol = load(name)
+    exact, x0, gtol = load(name)
+    if rounded:  # Down to the rounding floor, where the stopping tests do their work.
+        x0, gtol = x0.astype(np.float32), None
+
+    def fun(x):
+        return exact(x.astype(float)).astype(x.dtype)
 
     @jax.jit
     def run(off):
@@ -50,15 +54,33 @@ def calls(name):
         finally:
             mock.patch.stopall()
 
-    results = map(run, range(-1, len(SWITCHES)))
-    row = [int(s.num_evals) if s.converged and s.num_evals <= LIMIT else np.inf for s in results]
+    def count(sol):
+        is_lowest = not rounded or sol.fun <= lowest + 1e-3 * max(abs(lowest), 1e-3)
+        return (
+            int(sol.num_evals) if sol.converged and is_lowest and sol.num_evals <= LIMIT else np.inf
+        )
+
+    results = [run(off) for off in range(-1, len(SWITCHES))]
+    lowest = min(float(sol.fun) for sol in results)
+    row = list(map(count, results))
     print(name, row, file=sys.stderr, flush=True)
     jax.clear_caches()
     return row
 
 
+def report(exact, rounded):
+    def cells(rows):
+        counts = np.transpose(rows)
+        both = np.isfinite(counts) & np.isfinite(counts[0])
+        logs = [np.log(c[ok] / counts[0][ok]).mean() for c, ok in zip(counts, both, strict=True)]
+        return np.isfinite(counts).sum(axis=1), [f"{np.exp(u):.3f}×" for u in logs]
+
+    header = ["without", f"solved of {len(exact)}", "calls", "float32: solved", "calls"]
+    rows = zip(["nothing", *SWITCHES], *cells(exact), *cells(rounded), strict=True)
+    publish("ablation", table(header, rows))
+
+
 if __name__ == "__main__":
     names()
-    labels = ["the defaults", *(f"without: {name}" for name in SWITCHES)]
-    counts = dict(zip(labels, np.transpose(list(map(calls, peers()))), strict=True))
-    publish("ablation", summary(counts, labels[:1]))
+    chosen = [name for name, row in peers().items() if int(row["n"]) <= 100]
+    report(*([calls(name, rounded) for name in chosen] for rounded in (False, True)))

@@ -74,9 +74,11 @@ class Problem(NamedTuple):
 
 
 def evaluator(objective: Callable[[Vector], tuple[Scalar, Any]]) -> Callable[[Vector], Point]:
-    @jax.jit  # Differentiated once, however many places call it.
+    # Differentiated once, however many places call it.
+    both = jax.jit(jax.value_and_grad(lambda x: objective(x), has_aux=True))
+
     def evaluate(x: Vector) -> Point:
-        (f, aux), grad = jax.value_and_grad(objective, has_aux=True)(x)
+        (f, aux), grad = both(x)
         return Point(x, f, vec.conj(grad), vec.max_abs(grad), aux)
 
     return evaluate

@@ -104,7 +104,9 @@ def _inverse_diagonal(problem: Problem, point: Point, x_scale: Scalar) -> Vector
     unseen = vec.scale(eps, vec.magnitudes(point.g))  # A smaller change would not show.
 
     def change(move: Vector) -> Vector:
-        return vec.sub(problem.evaluate(vec.axpy(1, move, point.x)).g, point.g)
+        there = problem.evaluate(vec.axpy(1, move, point.x))
+        outside = ~jnp.isfinite(there.f)  # f's domain, where a gradient means nothing
+        return vec.scale(jnp.where(outside, jnp.nan, 1.0), vec.sub(there.g, point.g))
 
     def rebalance(k: Array, carry: tuple) -> tuple:
         moves, cost, _ = carry

@@ -153,6 +153,12 @@ def test_a_tolerance_out_of_reach_stalls_at_the_minimum():
     assert relative_error(sol.x, x) < 1e-12
 
 
+def test_a_long_rise_of_the_gradient_under_a_large_constant_is_no_stall():
+    H, c = spd(200, 1e5), normal(200)
+    sol = cgjax.minimize(lambda x: x @ H @ x / 2 - c @ x + 1e6, np.zeros(200), gtol=1e-8)
+    assert relative_error(sol.x, np.linalg.solve(H, c)) < 1e-6
+
+
 def test_float32_rosenbrock(float32):
     run = jax.jit(lambda x0, s: cgjax.minimize(lambda x: s * rosenbrock(x), x0))
     for seed, scale in enumerate([1, 1, 1, 1e-20, 1e20]):

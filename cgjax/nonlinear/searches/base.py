@@ -20,7 +20,6 @@ from cgjax.nonlinear.stopping import Monitor
 
 ARMIJO = 1e-4  # The textbook's c₁.
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ₀: the first trial moves x by this share of its size.
-_RETRY = 1e3  # After failures, start so far beyond the last step, which rounding may have hidden.
 
 
 class LineSearch(eqx.Module):
@@ -53,11 +52,9 @@ class LineSearch(eqx.Module):
 
         def from_size_of_x() -> Scalar:
             x, d = line.origin.x, line.d
-            d_max = vec.max_abs(d)
-            first = jnp.where(vec.max_abs(x) > 0, _FIRST_MOVE * monitor.x_scale, 1) / d_max
+            first = jnp.where(vec.max_abs(x) > 0, _FIRST_MOVE * monitor.x_scale, 1) / vec.max_abs(d)
             doubling = vec.dot(vec.magnitudes(x), vec.magnitudes(d)) / vec.dot(d, d)
-            retry = _RETRY * state * vec.max_abs(old.d) / d_max
-            retry = jnp.maximum(vec.epsilon(x) ** 0.5 * doubling, retry)
+            retry = vec.epsilon(x) ** 0.5 * doubling  # After failures: short, but above rounding.
             length = jnp.where(monitor.first_search, first, jnp.minimum(retry, first))
             return jnp.where(monitor.steepest_descent, length, t)
 
