@@ -47,8 +47,10 @@ def drive(
     # The loop begins with a check, so that the program holds that only once.
     zeros, no, steps = vec.zeros_like(system.b), jnp.array(False), jnp.int32(0)
     history = None if history_steps is None else History._empty(history_steps, back.dtype)
-    first = verdict.init(Iterate(zeros if x0 is None else x0, problem.system.b, problem.b_norm))
-    start = (first, Run(zeros, first.status, no, no, steps, history))
+    first = verdict.init(
+        Iterate(zeros if x0 is None else x0, problem.system.b, problem.b_norm), settings
+    )
+    start = (first, Run(zeros, first.status, no, first.scaling, steps, history))
     end, last = loops.while_loop(
         lambda carry: carry[0].status == Status.RUNNING, check_then_run, start
     )

@@ -1,6 +1,7 @@
 """One run of a recurrence: a `while_loop` with one product a step."""
 
 import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,14 @@ from cgjax.linear.engine.system import Lanczos, Recurrence, Settings, System
 _SUSPICIOUS = 1e9
 
 
+class Scaling(enum.IntEnum):
+    """Whether the runs of a solve even out its rows."""
+
+    UNDECIDED = 0  # Not yet, but they stop at the first sign that uneven rows do harm.
+    PLAIN = 1
+    EQUILIBRATED = 2
+
+
 class Restart(NamedTuple):
     """Where a run starts, and how far it is to go."""
 
@@ -28,8 +37,7 @@ class Restart(NamedTuple):
     norm: Scalar  # of the true residual, in the user's units
     reduction: Scalar  # of the recurrence's residual
     W: Vector = None  # weights that even out the rows, if this solve can use any
-    equilibrate: Flag | None = None  # whether this run does
-    watchful: Flag | bool = False  # stop at the first sign that uneven rows do harm
+    scaling: Int[Array, ""] | None = None  # and then a `Scaling`
 
 
 class Run(NamedTuple):
@@ -38,7 +46,7 @@ class Run(NamedTuple):
     correction: Vector
     status: Int[Array, ""]  # RUNNING unless it broke down or ran out of steps
     singular: Flag  # some run on this operator has seen a condition number above 1/ε
-    equilibrated: Flag
+    scaling: Int[Array, ""]
     num_steps: Int[Array, ""]  # over all runs
     history: History | None
 
@@ -74,10 +82,11 @@ def run(
 ) -> Run:
     """Take steps until the recurrence's residual has fallen as far as `restart` asks, or cannot."""
     A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
-    equilibrated = last.equilibrated if restart.equilibrate is None else restart.equilibrate
-    if restart.equilibrate is not None:
+    scaling = last.scaling if restart.scaling is None else restart.scaling
+    equilibrated = None if restart.scaling is None else scaling == Scaling.EQUILIBRATED
+    if equilibrated is not None:
         W = jax.tree.map(lambda w: jnp.where(equilibrated, w, 1), restart.W)
-        A, r = _equilibrated(A, W, lane_max(restart.equilibrate)), vec.multiply(W, r)
+        A, r = _equilibrated(A, W, lane_max(equilibrated)), vec.multiply(W, r)
     start = method.init(M, vec.zeros_like(r), r, settings.space)
     start = dataclasses.replace(start, num_steps=last.num_steps)
 
@@ -89,9 +98,9 @@ def run(
         return eps**2 * state.rr > start.rr
 
     def harmed(quotients: _RayleighRange) -> Flag:
-        if restart.watchful is False:
+        if restart.scaling is None:
             return jnp.array(False)
-        return restart.watchful & quotients.exceeds(min(1 / eps, _SUSPICIOUS))
+        return (scaling == Scaling.UNDECIDED) & quotients.exceeds(min(1 / eps, _SUSPICIOUS))
 
     def unfinished(carry: tuple) -> Flag:
         state, quotients, _ = carry
@@ -104,7 +113,7 @@ def run(
         coefficients, count = method.lanczos(old, new), new.num_steps
         norm = restart.norm * jnp.sqrt(new.rr / start.rr)
         if history is not None:
-            history = history._with_step(count, norm, coefficients, restart.equilibrate)
+            history = history._with_step(count, norm, coefficients, equilibrated)
         if bar is not None:
             bar.update(count, norm, restart.norm * restart.reduction)
         return new, quotients if coefficients is None else quotients.extend(coefficients), history
@@ -120,10 +129,10 @@ def run(
         otherwise=Status.STAGNATED,  # at a suspicious condition number
     )
     # Only the default tolerance needs this, and XLA drops the bookkeeping when nothing reads it.
-    singular = last.singular & (last.equilibrated == equilibrated)
+    singular = last.singular & ((last.scaling == scaling) | (scaling == Scaling.PLAIN))
     singular |= settings.by_default is not False and quotients.exceeds(1 / eps)
-    correction = end.x if restart.equilibrate is None else vec.multiply(W, end.x)
-    return Run(correction, status, singular, equilibrated, end.num_steps, history)
+    correction = end.x if equilibrated is None else vec.multiply(W, end.x)
+    return Run(correction, status, singular, scaling, end.num_steps, history)
 
 
 def _equilibrated(A: LinearMap, W: Vector, needed: Flag) -> LinearMap:

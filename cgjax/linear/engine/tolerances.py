@@ -30,8 +30,8 @@ class Rows(NamedTuple):
 
 def plainly_met(settings: Settings, r: Vector, b: Vector) -> Flag:
     """Whether every row is so close by itself that none can be hidden. That needs no products."""
-    margins = vec.axpy(-_PLAINLY_MET * settings.rtol, vec.magnitudes(b), vec.magnitudes(r))
-    return settings.space.min(vec.scale(-1, margins)) >= 0
+    margins = vec.axpy(-1 / (_PLAINLY_MET * settings.rtol), vec.magnitudes(r), vec.magnitudes(b))
+    return settings.space.min(margins) >= 0
 
 
 def examine(

@@ -10,7 +10,7 @@ from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.linear.engine import tolerances
-from cgjax.linear.engine.run import Restart, Run
+from cgjax.linear.engine.run import Restart, Run, Scaling
 from cgjax.linear.engine.system import Settings, System
 from cgjax.linear.engine.tolerances import Rows
 
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     unit: Scalar
     b_norm: Scalar
     tolerance: Scalar
-    b_error: Scalar
+    accepted: Scalar  # the tolerance, or by default the rounding error in b if that is more
     guessed: bool
 
 
@@ -38,9 +38,10 @@ def scaled(system: System, settings: Settings, guessed: bool) -> Problem:
     b, error = vec.scale(unit, (system.b, system.b_error))
     system, b_norm = system._replace(b=b, b_error=error), jnp.sqrt(space.dot(b, b))
     tolerance = jnp.maximum(settings.rtol * b_norm, settings.atol * unit)
-    noise = jnp.zeros_like(unit) if error is None else space.norm(error)
-    noise = jnp.where(settings.by_default, noise, 0)
-    return Problem(system, settings, unit, b_norm, tolerance, noise, guessed)
+    accepted = tolerance
+    if error is not None:
+        accepted = jnp.maximum(tolerance, jnp.where(settings.by_default, space.norm(error), 0))
+    return Problem(system, settings, unit, b_norm, tolerance, accepted, guessed)
 
 
 class Iterate(NamedTuple):
@@ -54,16 +55,18 @@ class Verdict(NamedTuple):
     status: Int[Array, ""]
     unchecked: Flag  # this is the start
     full_run: Flag  # the next run is more than a refinement
-    retried: Flag  # a run was given up for one on evened rows, or in the hope of that
-    equilibrate: Flag
+    scaling: Int[Array, ""]  # a `Scaling`
     excess: Scalar  # of the rows, when some were last hidden
     open_peak: Scalar  # and then the largest residual of a row that was not done
 
 
-def init(start: Iterate) -> Verdict:
+def init(start: Iterate, settings: Settings) -> Verdict:
+    scaling = jnp.where(
+        settings.by_default, jnp.int32(Scaling.UNDECIDED.value), Scaling.PLAIN.value
+    )
     yes, running = jnp.array(True), jnp.int32(Status.RUNNING.value)
     never = jnp.full_like(start.norm, jnp.inf)
-    return Verdict(start, running, yes, yes, ~yes, ~yes, never, never)
+    return Verdict(start, running, yes, yes, scaling, never, never)
 
 
 def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
@@ -90,7 +93,7 @@ def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
 def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdict, Restart]:
     """Accept, give up, or plan a restart."""
     best, stagnant = _keep(problem, old, run, new)
-    met = (best.norm <= jnp.maximum(problem.tolerance, problem.b_error)) & (best.norm < jnp.inf)
+    met = (best.norm <= problem.accepted) & (best.norm < jnp.inf)
     rows = _examine(problem, old, run, best, met, stagnant)
     small = met | (best.norm < rows.floor)
 
@@ -108,11 +111,8 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdi
         (~retry & stagnant, Status.STAGNATED),
         (run.num_steps >= problem.settings.max_steps, Status.MAX_STEPS),
     )
-    plan = (
-        old.unchecked | retry | hidden,
-        old.retried | retry,
-        old.equilibrate | retry & rows.uneven,
-    )
+    chosen = jnp.where(rows.uneven, Scaling.EQUILIBRATED.value, Scaling.PLAIN.value)
+    plan = old.unchecked | retry | hidden, jnp.where(retry, chosen, old.scaling)
     marks = vec.where(hidden, (rows.excess, peak), (old.excess, old.open_peak))
     verdict = Verdict(best, status, jnp.array(False), *plan, *marks)
     reduction = _aim(problem, verdict, run, rows.floor) / best.norm
@@ -161,8 +161,10 @@ def _open_rows(problem: Problem, r: Vector, hidden: Flag) -> tuple[Vector, Scala
 
 def _may_retry(problem: Problem, verdict: Verdict) -> Flag:
     """What fails on uneven rows gets one more try, with them evened out."""
-    possible = tolerances.can_equilibrate(problem.system) and problem.settings.by_default
-    return possible & ~verdict.retried
+    possible = (
+        tolerances.can_equilibrate(problem.system) and problem.settings.by_default is not False
+    )
+    return possible & (verdict.scaling == Scaling.UNDECIDED)
 
 
 def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
@@ -172,7 +174,7 @@ def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
         reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
     aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
-    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.b_error), norm))
+    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.accepted), norm))
 
 
 def _restart(
@@ -183,4 +185,4 @@ def _restart(
     norm = verdict.best.norm * vec.reciprocal(problem.unit)
     if rows.W is None:
         return Restart(r, norm, reduction)
-    return Restart(r, norm, reduction, rows.W, verdict.equilibrate, _may_retry(problem, verdict))
+    return Restart(r, norm, reduction, rows.W, verdict.scaling)
