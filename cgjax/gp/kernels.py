@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from cgjax.core import arguments
-from cgjax.gp.distance import root, squared_distances, sum_over_inputs
+from cgjax.gp.distance import root, smooth_root, squared_distances, sum_over_inputs
 from cgjax.operators.base import matmul
 from cgjax.operators.points import Inputs, pairwise, rounded, takes_split
 
@@ -130,9 +130,9 @@ class Matern12(_Radial):
 
 @jax.custom_jvp
 def _matern32(squares: Array) -> Array:
-    s = root(3 * squares)
-    # Inside a loop JAX can drop the rule below, so the formula too has the right slope at zero.
-    return jnp.where(squares == 0, 1 - 1.5 * squares, (1 + s) * jnp.exp(-s))
+    # Inside a loop JAX can drop the rule below, so the formula too needs the right slope at zero.
+    s = smooth_root(3 * squares)
+    return (1 + s) * jnp.exp(-s)
 
 
 # In r² the slope is finite at zero, and needs no division.
@@ -148,8 +148,8 @@ class Matern32(_Radial):
 
 @jax.custom_jvp
 def _matern52(squares: Array) -> Array:
-    s = root(5 * squares)
-    return jnp.where(squares == 0, 1 - 5 / 6 * squares, (1 + s + 5 / 3 * squares) * jnp.exp(-s))
+    s = smooth_root(5 * squares)
+    return (1 + s + 5 / 3 * squares) * jnp.exp(-s)
 
 
 _matern52.defjvps(lambda change, _, squares: change * (-5 / 6 * _matern32(5 / 3 * squares)))
