@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse.linalg
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from problems import normal, penalised, raw_regression, relative_error, spd
 
@@ -53,6 +53,7 @@ def test_boundary_values_by_a_penalty_and_their_gradient(build, dtype):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @given(seed=st.integers(0, 10**6), decades=st.floats(0, 6))
+@example(seed=2653, decades=3.0308939149031566)  # It needs a refinement on evened rows.
 def test_a_diagonal_scaling_only_scales_the_answer(dtype, seed, decades):
     S = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 30)
     A, b = spd(30, 30, seed), normal(30, seed)
