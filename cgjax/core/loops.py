@@ -52,8 +52,3 @@ def if_own(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T
 
 def _widened(tree: T, model: Any) -> T:
     return jax.tree.map(shards.varying_like, tree, model) if shards.in_shard_map() else tree
-
-
-def depending(tree: T, *sources: Any) -> T:
-    """`tree`, typed as what a loop will compute from `sources`, for tracing a function on it."""
-    return shards.varying_like(tree, *sources)

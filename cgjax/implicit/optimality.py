@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled, is_foreign
+from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
 from cgjax.core.staging import constant
@@ -18,7 +18,7 @@ from cgjax.implicit.stationarity import worst_row
 from cgjax.linear.engine.derivative import attach
 from cgjax.linear.engine.system import Settings
 from cgjax.linear.settings import Options, adjoint_options
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.operators.coerce import as_operator, trace, trace_foreign_preconditioner
 
 
 class Optimality(Result):
@@ -77,7 +77,7 @@ def differentiable(
     tol = None if tol is None else arguments.nonnegative("tol", tol)
     damping, backward = arguments.optional_damping(damping), adjoint_options(adjoint, on_failure)
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
-    M = trace("preconditioner", M, x, "x_star") if M is not None and is_foreign(M) else M
+    M = trace_foreign_preconditioner(M, x, "x_star")
     verdict = compiled(_attach, x, M, tol, damping, backward, *build(x, rest, *inputs))
     return eqx.combine(enforce(verdict, on_failure).x, rest)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled, is_foreign
+from cgjax.core.cache import compiled
 from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
@@ -25,7 +25,7 @@ from cgjax.nonlinear import newton, step, stopping
 from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule
 from cgjax.nonlinear.minimum import History, Minimum
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.operators.coerce import as_operator, trace, trace_foreign_preconditioner
 
 
 def minimize(
@@ -95,7 +95,7 @@ def minimize(
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     args = parameters.as_args(args)
     objective, x = parameters.trace_minimand(fun, x, rest, args, has_aux, (M, controls))
-    M = trace("preconditioner", M, x, "x0") if M is not None and is_foreign(M) else M
+    M = trace_foreign_preconditioner(M, x, "x0")
     sol = compiled(
         _minimize, objective, x, M, parts, controls, adjoint_options(adjoint, on_failure)
     )

@@ -166,6 +166,13 @@ def trace_system(
     return traced, promoted
 
 
+def trace_foreign_preconditioner(
+    M: LinearMap | None, like: Vector, like_name: str = "b"
+) -> LinearMap | None:
+    """`M`, traced if it holds a user's code. One of ours is recognised as it stands."""
+    return trace("preconditioner", M, like, like_name) if M is not None and is_foreign(M) else M
+
+
 def trace_foreign(
     A: LinearMap,
     M: LinearMap | None,
@@ -178,8 +185,7 @@ def trace_foreign(
     if not is_foreign((A, M)):
         return A, M, b
     traced, b = trace_system(A, b, b_name, space, (M, others))
-    M = trace("preconditioner", M, b) if M is not None and is_foreign(M) else M
-    return traced if is_foreign(A) else A, M, b
+    return traced if is_foreign(A) else A, trace_foreign_preconditioner(M, b), b
 
 
 def trace_rectangular(

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cgjax.core import arguments, loops
+from cgjax.core import arguments, loops, shards
 from cgjax.core import vectors as vec
 from cgjax.core.cache import compiled
 from cgjax.core.closure import Closure
@@ -55,7 +55,7 @@ def factorise(A: Matrix, noise: Array | None, rank: int, key: PRNGKeyArray) -> L
         return vec.axpy(-1, on_diagonal(indices, noise), A.rows(indices))
 
     indices = jnp.zeros(min(_BLOCK, rank), jnp.int32)
-    diagonal, indices = loops.depending((diagonal, indices), A, noise, key)
+    diagonal, indices = shards.varying_like((diagonal, indices), A, noise, key)
     block = constant(Closure(rows, indices))
     factor, pivots, count = _select(block, constant(diagonal), constant(noise), rank, key)
     factor = _with_derivative(factor, Closure(rows, pivots), pivots, count)

@@ -113,8 +113,9 @@ def test_a_function_inside_a_kernel_is_read_afresh():
 
 
 @pytest.mark.parametrize(
-    ("kernel", "d"), [(gp.Matern52(), 1), (gp.Matern52(), 5), (gp.Matern32(), 5)]
+    "kernel", [gp.Matern52(), gp.Matern32(), gp.RBF()], ids=["5/2", "3/2", "rbf"]
 )
+@pytest.mark.parametrize("d", [1, 5])
 @pytest.mark.slow
 def test_the_hessian_of_a_variance_at_a_training_point(kernel, d):
     X = normal((12, d))

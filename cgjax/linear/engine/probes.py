@@ -39,7 +39,7 @@ def row_norms(A: LinearMap, weights: Vector, like: Vector, seed: Array | int = 0
     return loops.repeat(ROW_PROBES, probe, vec.magnitudes(vec.zeros_like(like)))
 
 
-class Scaling(NamedTuple):
+class RowSizes(NamedTuple):
     """The sizes of an operator's rows."""
 
     norms: Vector  # with the largest in place of any zero
@@ -47,7 +47,7 @@ class Scaling(NamedTuple):
     uneven: Flag
 
 
-def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> Scaling:
+def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> RowSizes:
     """The first round of Ruiz's iteration measures the rows. The rest run if they are uneven.
 
     D. Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
@@ -58,21 +58,21 @@ def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> Scal
         largest = space.max_abs(norms)
         return jax.tree.map(lambda n: jnp.where(n > 0, n, largest), norms)
 
-    def rebalance(carry: tuple[Array, Scaling]) -> tuple[Array, Scaling]:
+    def rebalance(carry: tuple[Array, RowSizes]) -> tuple[Array, RowSizes]:
         k, old = carry
         norms = measure(old.W, k)
         least = space.min(norms)
         W = jax.tree.map(lambda w, n: jnp.sqrt(w * least) / jnp.sqrt(n), old.W, norms)
         uneven = old.uneven | (space.max_abs(norms) > _BADLY_SCALED * least)
-        return k + 1, Scaling(vec.where(k == 0, norms, old.norms), W, uneven)
+        return k + 1, RowSizes(vec.where(k == 0, norms, old.norms), W, uneven)
 
-    def unfinished(carry: tuple[Array, Scaling]) -> Flag:
+    def unfinished(carry: tuple[Array, RowSizes]) -> Flag:
         return carry[0] < jnp.where(carry[1].uneven, _RUIZ_ROUNDS, 1)
 
     ones, no = vec.magnitudes(vec.ones_like(like)), jnp.array(False)
     if not equilibrate:
-        return Scaling(measure(ones, 0), None, no)
-    return loops.while_loop(unfinished, rebalance, (jnp.int32(0), Scaling(ones, ones, no)))[1]
+        return RowSizes(measure(ones, 0), None, no)
+    return loops.while_loop(unfinished, rebalance, (jnp.int32(0), RowSizes(ones, ones, no)))[1]
 
 
 def is_skew(A: LinearMap, like: Vector, limit: Scalar | float, space: Space = WHOLE) -> Flag:
