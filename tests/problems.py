@@ -88,3 +88,19 @@ def finite_difference(f, t=0.0, h=1e-5):
 def mixing(fun):
     """`fun`, which mixes dtypes on purpose, and so is excused from the suite's strict promotion."""
     return jax.numpy_dtype_promotion("standard")(fun)
+
+
+def diffusion(k, wraps=0.0, held=1.0):
+    """−∇·k∇ by finite volumes. The edges are periodic if `wraps`, and zero if `held`."""
+
+    def A(u):
+        total = 0 * u
+        for axis, n in enumerate(u.shape):
+            index = jax.lax.broadcasted_iota(int, u.shape, axis)
+            faces = 2 / (1 / k + 1 / jnp.roll(k, -1, axis)) * jnp.where(index == n - 1, wraps, 1)
+            flow = faces * (u - jnp.roll(u, -1, axis))
+            walls = jnp.where((index == 0) | (index == n - 1), 2 * held * k, 0)
+            total += flow - jnp.roll(flow, 1, axis) + walls * u
+        return total
+
+    return A

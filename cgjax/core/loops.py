@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -66,3 +67,14 @@ def if_own(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T
 
 def _widened(tree: T, model: Any) -> T:
     return jax.tree.map(shards.varying_like, tree, model) if shards.in_shard_map() else tree
+
+
+def stored(x: T, then: Callable[[T], Any]) -> Any:
+    """`then(x)`, with both that and `x` kept in memory.
+
+    On a CPU, XLA would otherwise compute an entry anew each time that it is read. Some versions
+    drop an optimization barrier too soon to prevent that, but none fuses across a branch.
+    """
+    if jax.default_backend() != "cpu":
+        return then(x)
+    return lax.cond(lax.optimization_barrier(np.True_), then, then, x)

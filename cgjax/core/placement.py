@@ -107,3 +107,25 @@ def on_every_device(fun: Callable[[T], Array], tree: T, mesh: AbstractMesh) -> A
     whole = PartitionSpec()
     run = jax.shard_map(fun, mesh=mesh, axis_names=axes, in_specs=whole, out_specs=whole)
     return run(gathered(tree))
+
+
+def pieces(x: Array, mesh: AbstractMesh) -> tuple[int, ...]:
+    """Into how many each axis of `x` is split, or on an automatic mesh may be. Empty if none is."""
+    free = math.prod(mesh.shape[name] for name in mesh.auto_axes)
+    fixed = (math.prod(mesh.shape[name] for name in jax.tree.leaves(axes)) for axes in spec(x))
+    counts = tuple(p * math.gcd(n // p, free) for n, p in zip(x.shape, fixed, strict=True))
+    return counts if math.prod(counts) > 1 else ()
+
+
+def replicated(x: Array) -> Array:
+    """Whole on every device of an automatic mesh."""
+    mesh = mesh_of(x)
+    if not mesh.auto_axes:
+        return x
+    return lax.with_sharding_constraint(x, NamedSharding(mesh, PartitionSpec()))
+
+
+def automatic(fun: Callable[..., T], out_specs: Any, *args: Any) -> T:
+    """`fun(*args)` with the compiler in charge of sharding: an explicit mesh refuses slices."""
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    return (jax.sharding.auto_axes(fun, axes=axes, out_sharding=out_specs) if axes else fun)(*args)

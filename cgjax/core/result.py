@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     NOT_A_SOLUTION = 10
     DEPENDENT = 11
     NOT_SYMMETRIC = 12
+    NOT_A_STENCIL = 13
 
 
 def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:

@@ -15,7 +15,7 @@ from jaxtyping import Array
 T = TypeVar("T")
 Axes: TypeAlias = tuple[Hashable, ...]
 """Names of the `shard_map` axes that one vector is spread over."""
-_NOT_ACROSS_SHARDS = "To split one such problem, pass sharded arrays under `jit`, not `shard_map`."
+NOT_ACROSS_SHARDS = "To split one such problem, pass sharded arrays under `jit`, not `shard_map`."
 
 
 def in_shard_map() -> bool:
@@ -89,7 +89,7 @@ def like_answer(b: T, output: Any, others: Any, spread: Axes = ()) -> T:
 
 
 def check_local(
-    name: str, jaxpr: Any, answer: Any, spread: Axes = (), cure: str = _NOT_ACROSS_SHARDS
+    name: str, jaxpr: Any, answer: Any, spread: Axes = (), cure: str = NOT_ACROSS_SHARDS
 ) -> None:
     """Shards that each run a loop of their own must not talk: one would wait for ever."""
     independent = varying_axes(answer).difference(spread)

@@ -15,8 +15,9 @@ from cgjax.linear.engine.solution import Solution
 
 
 def solve_with_null_space(
-    solve: Callable[[LinearMap, Vector, Vector], Solution],
+    solve: Callable[[LinearMap, LinearMap | None, Vector, Vector], Solution],
     A: LinearMap,
+    M: LinearMap | None,
     b: Vector,
     x0: Vector | None,
     null_space: Vector,
@@ -41,7 +42,17 @@ def solve_with_null_space(
     # If b lies mostly in the null space, what one projection leaves is mostly rounding error there.
     rough = project(b)
     b = project(rough)
-    sol = solve(lambda v: vec.axpy(c, null_part(v), A(v)), b, None if x0 is None else project(x0))
+
+    def definite(v: Vector) -> Vector:
+        return vec.axpy(c, null_part(v), A(v))
+
+    def preconditioner(v: Vector) -> Vector:
+        # What approximates A⁺ may be huge along Q, which would give CG an outlier to remove.
+        assert M is not None
+        return vec.axpy(1 / c, part := null_part(v), project(M(vec.sub(v, part))))
+
+    x0 = None if x0 is None else project(x0)
+    sol = solve(definite, None if M is None else preconditioner, b, x0)
     x = project(sol.x)
 
     # If Q is not null, that solved another system. The residual of this one shows it.

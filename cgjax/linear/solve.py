@@ -1,6 +1,7 @@
 """`solve`: checks the arguments, then joins the driver, the derivative rule and the policy."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -212,11 +213,10 @@ def solve_system(
     space = Space(controls.axes)
     A, b = trace_system(A, b, space=space, others=(M, x0, controls, null_space))
     x0 = None if x0 is None else vec.cast_like(x0, b)
-    if null_space is not None:
-        return solve_with_null_space(
-            lambda A, b, x0: solve_system(A, M, b, x0, controls), A, b, x0, null_space, space
-        )
     M = None if M is None else constant(trace("preconditioner", M, b))
+    if null_space is not None:
+        definite = functools.partial(solve_system, controls=controls)
+        return solve_with_null_space(definite, A, M, b, x0, null_space, space)
     system, x0, controls = constant((System(A, M, b), x0, controls))
     settings = controls.forward.resolve(b, space)
     solution = drive(system, x0, settings, controls.history_steps, controls.progress)

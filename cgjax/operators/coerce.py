@@ -151,7 +151,12 @@ def trace(name: str, A: LinearMap, like: Vector, like_name: str = "b") -> Traced
 
 
 def trace_system(
-    A: LinearMap, b: Vector, b_name: str = "b", space: Space = WHOLE, others: Any = ()
+    A: LinearMap,
+    b: Vector,
+    b_name: str = "b",
+    space: Space = WHOLE,
+    others: Any = (),
+    cure: str = "For one system across shards, pass that axis to `solve` as `axis_name=`.",
 ) -> tuple[Traced, Vector]:
     """`A` traced, and `b` in the type of the answer, which depends on the `others` too."""
     b = shards.like_answer(b, None, others, space.axes)
@@ -161,7 +166,6 @@ def trace_system(
     )
     if shards.types(b) != shards.types(promoted):
         traced = trace("A", A, promoted, b_name)
-    cure = "For one system across shards, pass that axis to `solve` as `axis_name=`."
     shards.check_local("A", traced.closure.jaxpr, promoted, space.axes, cure)
     return traced, promoted
 

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental.sparse import BCOO
-from problems import laplacian, normal
+from problems import laplacian, normal, poisson
 
 import cgjax
 from cgjax import classical, gp, implicit, operators, preconditioners
@@ -24,10 +24,18 @@ def preconditioned(make):
     return lambda t: cgjax.solve(t * A, b, preconditioner=make(t * A), **QUIET).x
 
 
-def multigrid(t):
+def algebraic(t):
     large = laplacian(20)  # Enough for a second level.
     M = preconditioners.amg(large)
     return cgjax.solve(large, t * jnp.ones(400), preconditioner=M, **QUIET).x
+
+
+def geometric(t):
+    def A(u):
+        return poisson(u) + t * u
+
+    M = preconditioners.multigrid(A, like=X, **QUIET)
+    return cgjax.solve(A, X, preconditioner=M, **QUIET).x
 
 
 def own_loop(t):
@@ -88,7 +96,8 @@ DIFFERENTIABLE = {
     "block_jacobi": preconditioned(preconditioners.block_jacobi),
     "chebyshev": preconditioned(preconditioners.chebyshev),
     "fsai": preconditioned(lambda _: preconditioners.fsai(S)),
-    "amg": multigrid,
+    "amg": algebraic,
+    "multigrid": geometric,
     "nystrom": preconditioned(lambda A: preconditioners.nystrom(A, 4, key=KEY)),
     "pivoted_cholesky": preconditioned(lambda A: preconditioners.pivoted_cholesky(A, key=KEY)),
     "scale_by_conjugate_gradient": one_update(cgjax.scale_by_conjugate_gradient()),
