@@ -64,16 +64,22 @@ def solve_with_null_space(
     return dataclasses.replace(sol, x=x, status=status, residual_norm=residual)
 
 
-def _orthonormal(null_space: Vector, b: Vector, space: Space) -> list[Vector]:
+def as_vectors(null_space: Vector, b: Vector) -> list[Vector]:
+    """One by one, each checked against `b`."""
     first = jax.tree.leaves(null_space)[0]
     vectors = [null_space]
     if first.ndim > jax.tree.leaves(b)[0].ndim:
         vectors = [
             jax.tree.map(lambda u, k=k: u[..., k], null_space) for k in range(first.shape[-1])
         ]
-    basis: list[Vector] = []
     for v in vectors:
         arguments.check_like("Each vector of `null_space`", v, "`b`", b)
+    return vectors
+
+
+def _orthonormal(null_space: Vector, b: Vector, space: Space) -> list[Vector]:
+    basis: list[Vector] = []
+    for v in as_vectors(null_space, b):
         v = vec.cast_like(v, b)
         length = space.norm(v)
         for q in 2 * basis:  # Twice, for orthogonality to rounding.

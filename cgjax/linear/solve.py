@@ -14,15 +14,26 @@ from cgjax.core import vectors as vec
 from cgjax.core.cache import compiled, is_foreign
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.linearity import transposable
+from cgjax.core.placement import placed_like
 from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
 from cgjax.linear.engine import derivative
 from cgjax.linear.engine.driver import drive
 from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import Settings, System
-from cgjax.linear.null_space import solve_with_null_space
+from cgjax.linear.null_space import as_vectors, solve_with_null_space
 from cgjax.linear.settings import Adjoint, Options, adjoint_options, default_max_steps
-from cgjax.operators.coerce import as_operand, as_operator, trace, trace_foreign, trace_system
+from cgjax.operators.coerce import (
+    Traced,
+    as_operand,
+    as_operator,
+    check_matrix,
+    trace,
+    trace_foreign,
+    trace_system,
+)
+from cgjax.operators.ordering import take
+from cgjax.operators.sparse_matrix import Sparse
 
 
 def solve(
@@ -169,6 +180,9 @@ def solve_staged(
     columns: bool,
     abstract: bool,
 ) -> Solution:
+    if isinstance(A, Sparse) and A.pattern.ordering.order is not None:
+        return _in_own_order(A, M, b, x0, controls, null_space, columns, abstract)
+
     def each(fun: Callable, out_axes: Any) -> Callable:
         return jax.vmap(fun, -1, out_axes) if columns else fun
 
@@ -199,6 +213,32 @@ def solve_staged(
     b = _in_dtypes(b, one)
     x, sol = transposable(each(A, -1), b, enforced, adjoint)
     return dataclasses.replace(sol, x=x)
+
+
+def _in_own_order(
+    A: Sparse,
+    M: LinearMap | None,
+    b: Vector,
+    x0: Vector | None,
+    controls: Controls,
+    null_space: Vector | None,
+    columns: bool,
+    abstract: bool,
+) -> Solution:
+    """A sparse solve that permutes once on the way in, and once on the way out."""
+    inner, ordering = (permuted := A.permuted()).inner, permuted.ordering
+    one = _one_column(b) if columns else b
+    check_matrix("A", A, one, "b")
+    if M is not None:
+        # Before it is permuted, for a gather would hide a wrong shape.
+        if not isinstance(M, Traced):
+            trace("preconditioner", M, one)
+        M = ordering.of(M)
+    if null_space is not None:
+        as_vectors(null_space, one)
+    inputs = jax.tree.map(lambda u: take(u, ordering.order), (b, x0, null_space))
+    sol = solve_staged(inner, M, *inputs[:2], controls, inputs[2], columns, abstract)
+    return dataclasses.replace(sol, x=placed_like(take(sol.x, ordering.places), b))
 
 
 def solve_system(

@@ -1,6 +1,8 @@
 """The base of our operators, and the dense one."""
 
 import abc
+import functools
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
@@ -19,6 +21,11 @@ def matmul(a: Array, b: Array) -> Array:
         # An explicit mesh has to be told which to keep split: the one with more entries.
         a, b = (a, placement.gathered(b)) if a.size >= b.size else (placement.gathered(a), b)
     return jnp.matmul(*promoted(a, b), precision="highest")
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """An unrolled sum. In a long one, `lax` is several times quicker to trace than `+` and `*`."""
+    return functools.reduce(jax.lax.add, terms)
 
 
 def on_diagonal(indices: Int[Array, " m"], diagonal: Array) -> Inexact[Array, "m n"]:

@@ -139,7 +139,7 @@ def trace(name: str, A: LinearMap, like: Vector, like_name: str = "b") -> Traced
     if isinstance(A, Traced) and A.closure.takes(like):
         return A
     if isinstance(A, Matrix):
-        _check_matrix(name, A, like, like_name)
+        check_matrix(name, A, like, like_name)
     try:
         closure = Closure(on_device(A), like)
     except Exception as error:
@@ -225,7 +225,7 @@ def check_square(name: str, A: Any) -> None:
         raise ValueError(f"`{name}` must be square, but has shape {A.shape}.")
 
 
-def _check_matrix(name: str, A: Matrix, like: Vector, like_name: str) -> None:
+def check_matrix(name: str, A: Matrix, like: Vector, like_name: str) -> None:
     check_square(name, A)
     n = A.shape[0]
     if not eqx.is_array(like):

@@ -18,12 +18,14 @@ from cgjax.core.staging import is_traced
 from cgjax.core.vectors import promoted
 from cgjax.operators import layouts
 from cgjax.operators.base import Matrix
+from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
 
 
 class Pattern(eqx.Module):
     """Where the entries of a matrix are, and where its layout keeps them."""
 
     layout: layouts.Layout | None  # None if the pattern is traced: each entry is then its own slot
+    ordering: Ordering  # that of the layout; a square matrix has one for its rows and columns
     slots: Int[Array, " entries"]  # of the entries as they were given; duplicates share one
     rows: Int[Array, " slots"]  # out of range in the padding
     columns: Int[Array, " slots"]
@@ -44,13 +46,23 @@ class Sparse(Matrix):
             raise ValueError(f"`v` must have shape ({width},) or ({width}, k), not {v.shape}.")
         if v.ndim == 2:
             return jax.vmap(self, 1, 1)(v)
-        values, v = promoted(self.packed, v)
         if self.pattern.layout is not None:
-            return self.pattern.layout.multiply(values, v, height)
+            return self.permuted()(v)
+        values, v = promoted(self.packed, v)
         rows, columns, _ = self.triplets()
         return jax.ops.segment_sum(
             values * v.at[columns].get(mode="fill", fill_value=0), rows, height
         )
+
+    def permuted(self) -> Permuted:
+        """The product in the layout's own numbering, and the ways into that and out of it."""
+        assert self.pattern.layout is not None
+        inner = layouts.Packed(self.pattern.layout, self.packed, self.shape[1])
+        return Permuted(inner, self.pattern.ordering)
+
+    def _renumbered(self, new: Ordering) -> Permuted:
+        known = self.pattern.layout is not None
+        return (self.permuted() if known else Permuted(self, Ordering()))._renumbered(new)
 
     def triplets(self) -> tuple[Array, Array, Array]:
         return self.pattern.rows, self.pattern.columns, self.packed
@@ -119,7 +131,12 @@ def sparse(matrix: Any) -> Sparse:
             ).T
         if is_traced(rows):
             pattern = Pattern(
-                None, jnp.arange(len(rows)), jnp.asarray(rows), jnp.asarray(columns), shape
+                None,
+                Ordering(),
+                jnp.arange(len(rows)),
+                jnp.asarray(rows),
+                jnp.asarray(columns),
+                shape,
             )
         else:
             pattern = _own(_recall(rows, columns, shape))
@@ -134,7 +151,8 @@ def _recall(rows: Any, columns: Any, shape: tuple[int, ...]) -> Pattern:
     """The last few patterns are kept, so a loop that passes a new matrix each time is cheap."""
     key = (
         shape,
-        *(hashlib.sha256(np.ascontiguousarray(u, np.int64).data).digest() for u in (rows, columns)),
+        rows.dtype,
+        *(hashlib.sha256(np.ascontiguousarray(u).data).digest() for u in (rows, columns)),
     )
     pattern = _RECENT[key] = _RECENT.pop(key) if key in _RECENT else _analyse(rows, columns, shape)
     while len(_RECENT) > 4:
@@ -143,27 +161,22 @@ def _recall(rows: Any, columns: Any, shape: tuple[int, ...]) -> Pattern:
 
 
 def _analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> Pattern:
-    inside = (rows < shape[0]) & (columns < shape[1])  # BCOO pads with indices out of range.
-    codes = rows[inside].astype(np.int64) % max(shape[0], 1) * shape[1] + columns[inside] % max(
-        shape[1], 1
-    )
-    codes, entry_of = np.unique(codes, return_inverse=True)
-    i, j = np.divmod(codes, max(shape[1], 1))
-    layout, slot_of, size = layouts.choose(
-        scipy.sparse.csr_array((np.ones(len(i), bool), (i, j)), shape)
-    )
+    height, width = shape
+    inside = (rows < height) & (columns < width)  # BCOO pads with indices out of range.
+    inside = slice(None) if inside.all() else inside
+    i, j, entry_of = rows[inside], columns[inside], slice(None)
+    if min(i.min(initial=0), j.min(initial=0)) < 0:
+        i, j = i % height, j % width
+    codes = i.astype(np.int64) * width + j
+    if np.any(codes[1:] <= codes[:-1]):  # Sorting is most of the work, and CSR seldom needs it.
+        codes, entry_of = np.unique(codes, return_inverse=True)
+        i, j = np.divmod(codes, width)
+    starts = np.searchsorted(i, np.arange(height + 1, dtype=i.dtype))
+    pattern = scipy.sparse.csr_array((np.ones(len(j), bool), j, starts), shape)
+    layout, order, slot_of, size = layouts.choose(pattern, symmetric=height == width)
     slots = np.full(len(rows), size, np.int32)
     slots[inside] = slot_of[entry_of]
-    places = np.full((2, size), max(shape), np.int32)
-    places[:, slot_of] = i, j
-    return Pattern(
-        layout, jnp.asarray(slots), jnp.asarray(places[0]), jnp.asarray(places[1]), shape
-    )
-
-
-def from_host(matrix: Any, dtype: Any) -> Sparse:
-    """For a matrix that is used once, and so should not push others out of the cache."""
-    matrix = scipy.sparse.coo_array(matrix)
-    with jax.ensure_compile_time_eval():
-        pattern = _analyse(matrix.row, matrix.col, matrix.shape)
-    return _fill(pattern, as_array("matrix", matrix.data.astype(dtype)))
+    where = np.full((2, size), max(shape), np.int32)
+    where[0, slot_of], where[1, slot_of] = i, j
+    ordering = Ordering(as_indices(order) if height == width else None, as_indices(inverted(order)))
+    return Pattern(layout, ordering, *jax.device_put((slots, *where)), shape)  # type: ignore[call-arg]

@@ -15,7 +15,8 @@ from jaxtyping import Array, Bool, Float
 
 from cgjax.core import loops
 from cgjax.core.placement import spec, split_as
-from cgjax.operators.torus import Offset, Torus, total
+from cgjax.operators.base import total
+from cgjax.operators.torus import Offset, Torus
 
 
 class Stencil(eqx.Module):

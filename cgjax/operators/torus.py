@@ -4,10 +4,9 @@ Under `jit` only the coefficients tell whether an edge is periodic, so every edg
 it were. Across one that is not, the couplings are zero.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -21,11 +20,6 @@ from cgjax.core import loops
 Offset: TypeAlias = tuple[int, ...]
 _OFF_THE_EDGE = -2  # In place of a colour.
 _HALO = 4  # One cell before, and three after: interpolation looks past the next coarse cell.
-
-
-def total(terms: Iterable[Array]) -> Array:
-    # Here and below, lax is several times quicker to trace than the operators.
-    return functools.reduce(lax.add, terms)
 
 
 class Torus(eqx.Module):

@@ -21,6 +21,7 @@ from cgjax.operators.coerce import (
     trace_foreign,
     trace_system,
 )
+from cgjax.operators.ordering import Ordering, take
 from cgjax.preconditioners.entries import check_diagonal
 
 
@@ -38,6 +39,9 @@ class Jacobi(Factored):
 
     def _whiten(self, v: Vector, adjoint: bool) -> Vector:
         return jax.tree.map(lambda u, d: jnp.divide(*vec.promoted(u, jnp.sqrt(d))), v, self.d)
+
+    def _renumbered(self, new: Ordering) -> "Jacobi":
+        return Jacobi(take(self.d, new.order))
 
     def logdet(self) -> Scalar:
         return sum(jnp.log(d).sum() for d in jax.tree.leaves(self.d))  # type: ignore[return-value]

@@ -12,6 +12,8 @@ from cgjax.core.staging import constant, is_traced, no_derivative
 from cgjax.operators.coerce import as_matrix, check_square
 
 T = TypeVar("T")
+RELAXATION = 1.6
+"""Of ℓ¹-Jacobi as a smoother. Under 2 a cycle is positive definite. This suits a Laplacian."""
 
 
 def check_diagonal(diagonal: Array | np.ndarray) -> None:
@@ -44,7 +46,7 @@ def on_host(A: Any, builder: str) -> tuple[scipy.sparse.csr_array, np.dtype]:
         rows, columns, values = map(np.asarray, triplets)
         inside, dtype = (rows < A.shape[0]) & (columns < A.shape[1]), values.dtype
         matrix = scipy.sparse.csr_array((values[inside], (rows[inside], columns[inside])), A.shape)
-    matrix = matrix.astype(np.promote_types(dtype, np.float64))
+    matrix = matrix.astype(np.promote_types(dtype, np.float64), copy=False)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():

@@ -14,7 +14,8 @@ from cgjax.core import arguments
 from cgjax.core.staging import depending_on
 from cgjax.operators import layouts
 from cgjax.operators.base import Operator
-from cgjax.operators.sparse_matrix import Sparse, from_host
+from cgjax.operators.layouts import Packed
+from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
 from cgjax.preconditioners.entries import on_host, without_derivative
 
 _ROUNDS = 8
@@ -22,15 +23,15 @@ _NEGLIGIBLE = 0.08  # Such an entry of G, with A scaled, costs more time than it
 
 
 class FSAI(Operator):
-    G: Sparse
-    GH: Sparse
+    G: Packed
+    GH: Packed
 
     def __call__(self, v: Array) -> Array:
         G, GH = without_derivative((self.G, self.GH))
         return GH(G(v))
 
 
-def fsai(A: Any, width: int = 16) -> FSAI:
+def fsai(A: Any, width: int = 16) -> Permuted:
     """GᴴG ≈ A⁻¹ for a lower triangular G with at most `width` entries a row: two sparse products.
 
     It is built on the host from a concrete matrix. A wider one takes fewer and dearer steps.
@@ -51,8 +52,13 @@ def fsai(A: Any, width: int = 16) -> FSAI:
         rows = np.repeat(np.arange(n), chosen.shape[1])
         sizes = np.abs(G[rows, np.maximum(chosen, 0).ravel()]).reshape(chosen.shape)
         G = _best_factor(matrix, np.where(sizes > _NEGLIGIBLE, chosen, -1))
-    G = G @ scaling
-    return depending_on(FSAI(from_host(G, dtype), from_host(G.conj().T, dtype)), A)
+    # In A's own numbering, each product reads the rows of the last as they come.
+    order = layouts.own_order(matrix)
+    G = (G @ scaling)[order][:, order]
+    first, middle = layouts.pack(G, dtype)
+    second, last = layouts.pack(G[middle].conj().T, dtype)
+    ordering = Ordering(as_indices(order), as_indices(inverted(order[last])))
+    return depending_on(Permuted(FSAI(first, second), ordering), A)
 
 
 def _most_useful(GA: scipy.sparse.csr_array, count: int) -> np.ndarray:

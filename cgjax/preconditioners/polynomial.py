@@ -18,6 +18,7 @@ from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
 from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
+from cgjax.operators.ordering import Ordering
 from cgjax.preconditioners.diagonal import jacobi
 from cgjax.preconditioners.entries import without_derivative
 
@@ -46,6 +47,10 @@ class Chebyshev(Operator):
         x = relax(v)
         start = (x, vec.zeros_like(x), jnp.full_like(centre, 2))
         return jax.lax.fori_loop(0, self.degree, improve, start, unroll=self.degree <= 4)[0]
+
+    def _renumbered(self, new: Ordering) -> "Chebyshev":
+        M = None if self.M is None else new.of(self.M)
+        return Chebyshev(new.of(self.A), M, self.bounds, self.degree)
 
 
 def chebyshev(

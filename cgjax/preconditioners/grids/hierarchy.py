@@ -16,10 +16,10 @@ from cgjax.operators import stencil
 from cgjax.operators.base import matmul
 from cgjax.operators.stencil import Stencil
 from cgjax.operators.torus import Torus
+from cgjax.preconditioners.entries import RELAXATION
 from cgjax.preconditioners.grids import coarsest
 from cgjax.preconditioners.grids.transfer import Transfer, interpolation
 
-_RELAXATION = 1.6  # Under 2, the cycle is positive definite. This is Jacobi's best on a Laplacian.
 _LOOP_SHARE = 1.5  # The loop may work on so many times the cells that one device has of the finest,
 _FEW_CELLS = 2**15  # or on so many in all, which take under a millisecond.
 _INVERSE_SHARE = 20  # Inverting takes n³ steps. So many for each fine cell cost less than a cycle.
@@ -69,7 +69,7 @@ def plan(grid: Torus, num_devices: int) -> tuple[int, int]:
 def _coarsen(A: Stencil, periodic: Array) -> tuple[Level, Array]:
     """A level, and the entries of PᵀAP."""
     diagonal, others = A.row_sizes()
-    size = jnp.maximum(diagonal, (diagonal + others) / _RELAXATION)
+    size = jnp.maximum(diagonal, (diagonal + others) / RELAXATION)
     smoother = A.grid.with_halo(1 / jnp.where(size > 0, size, jnp.inf))
     P, coarse = interpolation(A), A.grid.coarser()
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from cgjax.operators.base import total
 from cgjax.operators.stencil import Stencil
-from cgjax.operators.torus import Offset, Torus, total
+from cgjax.operators.torus import Offset, Torus
 
 
 def _corners(parity: Offset) -> Iterator[Offset]:
