@@ -15,6 +15,7 @@ from skfem.models.poisson import laplace, unit_load
 from sparse_step import as_bcoo, poisson_matrix
 
 import cgjax
+from cgjax.operators import sparse_matrix
 
 RTOL = 1e-8
 BUILDERS = ["jacobi", "block_jacobi", "chebyshev", "fsai", "amg"]
@@ -68,27 +69,57 @@ def all_matrices():
     publish("preconditioners", table(header, rows), "pyamg")
 
 
-def multigrid():
+def algebraic():
+    """Every first call starts with nothing compiled or analysed, and is timed by turns."""
     rows = []
     for side in (100, 316, 1000):
-        A, b = poisson_matrix(side), np.ones(side**2)
-        op = cgjax.operators.sparse(A)
-        M, setting_up = timed(cgjax.preconditioners.amg, A)
-        program, compiling = compile_timed(ours, op, b, M)
-        stencil = jax.jit(lambda b: jax.scipy.sparse.linalg.cg(poisson, b, tol=RTOL)[0])
-        runners = {"cgjax": lambda p=program, a=(op, b, M): p(*a).x}
-        runners["jax"] = partial(stencil, b.reshape(side, side))
-        for build in (pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver):
-            runners[build.__name__] = partial(build(A).solve, b, tol=RTOL, accel="cg")
+        A, b, built = poisson_matrix(side), np.ones(side**2), {}
+
+        def first(A=A, b=b, built=built):
+            jax.clear_caches()
+            sparse_matrix._RECENT.clear()
+            built["M"], built["s"] = timed(cgjax.preconditioners.amg, A)
+            return cgjax.solve(A, b, preconditioner=built["M"], rtol=RTOL).x
+
+        def plain(b=b, side=side):
+            return jax.jit(lambda b: jax.scipy.sparse.linalg.cg(poisson, b, tol=RTOL)[0])(
+                b.reshape(side, side)
+            )
+
+        def peer(build, A=A, b=b):
+            return build(A).solve(b, tol=RTOL, accel="cg")
+
+        builders = pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver
+        runners = {
+            "jax": plain,
+            **{k: partial(peer, f) for k, f in enumerate(builders)},
+            "cgjax": first,
+        }
         assert all(residual(A, run(), b) <= 1.1 * RTOL for run in runners.values())
-        mine, *peers = race(runners, rounds=1 if side == 1000 else 3, warm=False).values()
-        cells = [f"{s:.3g} ({s / mine:.1f}×)" for s in peers]
-        steps = program(op, b, M).num_steps
-        rows.append(
-            [f"{side}²", steps, f"{mine:.3g}", *cells, f"{setting_up:.1f}", f"{compiling:.1f}"]
+        firsts = race(runners, rounds=3, warm=False)
+        again = partial(jax.jit(ours), cgjax.operators.sparse(A), b, built["M"])
+        seconds = race(
+            {"cgjax": again, "pyamg": partial(builders[0](A).solve, b, tol=RTOL, accel="cg")}, 3
         )
-    peers = ["JAX's cg, s", "pyamg classical, s", "pyamg aggregation, s"]
-    publish("amg", table(["grid", "steps", "s", *peers, "set-up, s", "compile, s"], rows), "pyamg")
+        cells = [
+            firsts["cgjax"],
+            built["s"],
+            firsts["jax"],
+            min(firsts[0], firsts[1]),
+            *seconds.values(),
+        ]
+        rows.append([f"{side}²", again().num_steps, *(f"{s:.3g}" for s in cells)])
+    header = [
+        "grid",
+        "steps",
+        "first solve, s",
+        "of which set-up",
+        "JAX's cg, s",
+        "pyamg, s",
+        "again, s",
+        "pyamg again, s",
+    ]
+    publish("amg", table(header, rows), "pyamg")
 
 
 def finite_elements():
@@ -128,7 +159,7 @@ def finite_elements():
 
 if __name__ == "__main__":
     (
-        multigrid
+        algebraic
         if "--amg" in sys.argv
         else finite_elements
         if "--fem" in sys.argv

@@ -16,7 +16,8 @@ PARTS = {
     "gp_maps": [None, "grid", "variances"],
     "gp_jobs": [None, "kin40k", "satellite"],
     "block_cg": [None],
-    "sparse_step": [None],
+    "sparse_step": [None, "one-core"],
+    "multigrid": [None, "sizes"],
     "preconditioners": [None, "amg", "fem"],
     "hypergradient": [None],
 }

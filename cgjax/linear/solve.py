@@ -236,8 +236,8 @@ def _in_own_order(
         M = ordering.of(M)
     if null_space is not None:
         as_vectors(null_space, one)
-    inputs = jax.tree.map(lambda u: take(u, ordering.order), (b, x0, null_space))
-    sol = solve_staged(inner, M, *inputs[:2], controls, inputs[2], columns, abstract)
+    c, x0, null_space = jax.tree.map(lambda u: take(u, ordering.order), (b, x0, null_space))
+    sol = solve_staged(inner, M, c, x0, controls, null_space, columns, abstract)
     return dataclasses.replace(sol, x=placed_like(take(sol.x, ordering.places), b))
 
 

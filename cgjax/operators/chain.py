@@ -68,7 +68,7 @@ def chain(
     lengths = np.bincount(np.concatenate([np.diff(step.indptr) for step in steps]))
 
     def count(width: int) -> int:
-        return lengths @ np.maximum(-(-(np.arange(len(lengths)) - 1) // (width - 1)), 1)
+        return int(lengths @ np.maximum(-(-(np.arange(len(lengths)) - 1) // (width - 1)), 1))
 
     width = min(range(2, MOST_UNROLLED + 1), key=lambda w: count(w) * (w + 2))
     # Each step pads half a block or so. This size makes that cost as much as the turns do.

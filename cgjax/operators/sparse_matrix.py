@@ -16,7 +16,7 @@ from cgjax.core.arguments import as_array
 from cgjax.core.placement import gathered
 from cgjax.core.staging import is_traced
 from cgjax.core.vectors import promoted
-from cgjax.operators import layouts
+from cgjax.operators import layouts, packing
 from cgjax.operators.base import Matrix
 from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
 
@@ -162,9 +162,10 @@ def _recall(rows: Any, columns: Any, shape: tuple[int, ...]) -> Pattern:
 
 def _analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> Pattern:
     height, width = shape
-    inside = (rows < height) & (columns < width)  # BCOO pads with indices out of range.
+    inside: Any = (rows < height) & (columns < width)  # BCOO pads with indices out of range.
     inside = slice(None) if inside.all() else inside
-    i, j, entry_of = rows[inside], columns[inside], slice(None)
+    i, j = rows[inside], columns[inside]
+    entry_of: Any = slice(None)
     if min(i.min(initial=0), j.min(initial=0)) < 0:
         i, j = i % height, j % width
     codes = i.astype(np.int64) * width + j
@@ -173,7 +174,7 @@ def _analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> P
         i, j = np.divmod(codes, width)
     starts = np.searchsorted(i, np.arange(height + 1, dtype=i.dtype))
     pattern = scipy.sparse.csr_array((np.ones(len(j), bool), j, starts), shape)
-    layout, order, slot_of, size = layouts.choose(pattern, symmetric=height == width)
+    layout, order, slot_of, size = packing.choose(pattern, symmetric=height == width)
     slots = np.full(len(rows), size, np.int32)
     slots[inside] = slot_of[entry_of]
     where = np.full((2, size), max(shape), np.int32)

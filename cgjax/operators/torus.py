@@ -101,7 +101,7 @@ class Torus(eqx.Module):
         head = jnp.where(wraps, 4 * (size % 3), 0)
         run = jnp.where(size == 5, np.int32(5), 4)
         counts = jnp.minimum(size, jnp.where(head > 0, run, 3)).ravel()
-        i = np.array(offsets, np.int32).T[..., None] + _indices((1, 1, max(self.shape)), 2)
+        i: Any = np.array(offsets, np.int32).T[..., None] + _indices((1, 1, max(self.shape)), 2)
         outside, i = ~wraps & ((i < 0) | (i >= size)), _wrapped(i, size)
         lines = lax.rem(jnp.where(i < head, i, i - head), jnp.where(i < head, run, 3))
         lines = jnp.where(outside, _OFF_THE_EDGE * 5 ** len(self.shape), lines)

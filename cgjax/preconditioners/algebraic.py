@@ -16,7 +16,7 @@ from cgjax.core import arguments
 from cgjax.core.cache import compiled
 from cgjax.core.placement import gathered
 from cgjax.core.staging import depending_on
-from cgjax.operators import layouts
+from cgjax.operators import packing
 from cgjax.operators.base import Dense, Operator
 from cgjax.operators.chain import chain
 from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
@@ -83,7 +83,7 @@ def amg(A: Any, near_null_space: ArrayLike | None = None) -> Permuted:
             raise ValueError(
                 f"`near_null_space` must have shape ({n},) or ({n}, k), not {B.shape}."
             )
-    order = layouts.own_order(matrix)
+    order = packing.own_order(matrix)
     if as_indices(order) is not None:  # The coarse levels inherit its locality.
         matrix, B = matrix[order][:, order], None if B is None else B[order]
         matrix.sort_indices()
@@ -127,7 +127,7 @@ def _on_device(levels: list[_Level], coarsest: Any, outer: np.ndarray, dtype: np
     own = next((k for k in range(1, len(levels) - 1) if levels[k].A.nnz <= limit), len(levels))
 
     def packed(matrix: csr_array) -> Permuted:
-        inner, order = layouts.pack(matrix, dtype)
+        inner, order = packing.pack(matrix, dtype)
         return Permuted(inner, Ordering(None, as_indices(inverted(order))))
 
     if merged := levels[own:]:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from cgjax.core import arguments
 from cgjax.core.staging import depending_on
-from cgjax.operators import layouts
+from cgjax.operators import packing
 from cgjax.operators.base import Operator
 from cgjax.operators.layouts import Packed
 from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
@@ -43,7 +43,7 @@ def fsai(A: Any, width: int = 16) -> Permuted:
     matrix = scipy.sparse.csr_array(scaling @ matrix @ scaling)
     matrix.sort_indices()
     G, chosen = scipy.sparse.eye_array(n, format="csr"), np.zeros((n, 0), int)
-    banded = layouts.is_banded(matrix)
+    banded = packing.is_banded(matrix)
     pick = _most_useful_diagonals if banded else _most_useful
     for count in map(len, np.array_split(range(width - 1), min(_ROUNDS, max(width - 1, 1)))):
         chosen = np.hstack([chosen, pick(G @ matrix, count)])
@@ -53,10 +53,10 @@ def fsai(A: Any, width: int = 16) -> Permuted:
         sizes = np.abs(G[rows, np.maximum(chosen, 0).ravel()]).reshape(chosen.shape)
         G = _best_factor(matrix, np.where(sizes > _NEGLIGIBLE, chosen, -1))
     # In A's own numbering, each product reads the rows of the last as they come.
-    order = layouts.own_order(matrix)
+    order = packing.own_order(matrix)
     G = (G @ scaling)[order][:, order]
-    first, middle = layouts.pack(G, dtype)
-    second, last = layouts.pack(G[middle].conj().T, dtype)
+    first, middle = packing.pack(G, dtype)
+    second, last = packing.pack(G[middle].conj().T, dtype)
     ordering = Ordering(as_indices(order), as_indices(inverted(order[last])))
     return depending_on(Permuted(FSAI(first, second), ordering), A)
 

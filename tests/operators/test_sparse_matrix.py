@@ -11,7 +11,7 @@ from problems import laplacian, normal, relative_error
 from skfem.models.poisson import laplace
 
 import cgjax
-from cgjax.operators import layouts, sparse
+from cgjax.operators import layouts, packing, sparse
 
 apply = jax.jit(lambda op, v: op @ v)
 
@@ -69,7 +69,7 @@ def test_new_values_cost_no_analysis_and_no_compile(compiles, monkeypatch):
     A, v = scipy.sparse.random_array((50, 50), density=0.2, rng=0, format="csr"), normal(50)
     op, indices = sparse(A), BCOO.from_scipy_sparse(A).indices
     apply(op, v)
-    monkeypatch.delattr(layouts, "choose")
+    monkeypatch.delattr(packing, "choose")
     compiles.clear()
     np.testing.assert_allclose(apply(sparse(2 * A), v), 2 * A @ v)
     np.testing.assert_allclose(apply(op.with_values(3 * A.data), v), 3 * A @ v)
@@ -113,3 +113,24 @@ def test_donating_one_operator_leaves_the_others_whole():
     consume(cgjax.operators.sparse(S))
     for op in (first, cgjax.operators.sparse(S)):
         np.testing.assert_allclose(op.with_values(S.data) @ np.ones(90), S @ np.ones(90))
+
+
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 10**6), size=st.sampled_from([2, 3, 4]), nodes=st.sampled_from([40, 2500])
+)
+def test_the_unknowns_of_a_node_share_their_columns(seed, size, nodes):
+    graph = scipy.sparse.random_array((nodes, nodes), density=8 / nodes, rng=seed)
+    A = scipy.sparse.kron(graph, normal((size, size), seed), format="csr")
+    A.data[::23] = 0
+    A.eliminate_zeros()
+    op, v = sparse(A), normal(size * nodes)
+    assert op.packed.size == size * op.pattern.layout.columns.size
+    np.testing.assert_allclose(apply(op, v), A @ v, atol=1e-12)
+
+
+def test_a_shuffled_mesh_gets_its_locality_back():
+    shuffle = np.random.default_rng(0).permutation(80**2)
+    A = laplacian(80)[shuffle][:, shuffle]
+    places, (i, j) = np.asarray(sparse(A).pattern.ordering.places), A.nonzero()
+    assert np.median(abs(places[i] - places[j])) < 100 < np.median(abs(i - j))

@@ -13,7 +13,7 @@ from problems import laplacian, normal, poisson, relative_error, spd
 from skfem.models.elasticity import linear_elasticity
 
 import cgjax
-from cgjax.preconditioners import amg, block_jacobi, chebyshev, fsai, jacobi
+from cgjax.preconditioners import algebraic, amg, block_jacobi, chebyshev, fsai, jacobi
 
 BUILDERS = [jacobi, block_jacobi, chebyshev, fsai, amg]
 # Badly scaled, complex Hermitian, and large enough for two levels.
@@ -86,6 +86,20 @@ def test_amg_steps_stay_flat_in_float32_too(float32):
         cgjax.solve(K, np.ones(K.shape[0]), preconditioner=amg(K)).num_steps for K in (small, large)
     ]
     assert counts[1] <= counts[0] + 3 <= 11
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "near_null_space", [None, np.ones(160**2)], ids=["classical", "aggregation"]
+)
+def test_merging_the_small_levels_of_amg_changes_nothing(near_null_space, monkeypatch):
+    K, V = laplacian(160), normal((160**2, 2))
+    monkeypatch.setattr(algebraic, "_COARSEST", 20)
+    merged = amg(K, near_null_space)
+    monkeypatch.setattr(algebraic, "_SMALL_ENTRIES", (0, 0))
+    apart = amg(K, near_null_space)
+    assert len(merged.inner.levels) + 2 <= len(apart.inner.levels)
+    assert relative_error(merged @ V, apart @ V) < 1e-12
 
 
 def test_amg_uses_rigid_motions_in_elasticity():

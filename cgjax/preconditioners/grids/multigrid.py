@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -58,7 +58,7 @@ class Reading(Result):
 
     num_wrong: Int[Array, "..."]
     num_cells: int = eqx.field(static=True)
-    kept: Array | None = eqx.field(default=None, metadata=BULKY)
+    kept: Any = eqx.field(default=None, metadata=BULKY)
 
     def _explain(self) -> str:
         if self.converged:
@@ -137,9 +137,9 @@ def _set_up(A: LinearMap, like: Array) -> tuple[Multigrid, Reading]:
         wrong = error > vec.epsilon(like) ** 0.5 * sum(found.row_sizes())
         return hierarchy.build(found, periodic, own, looped), wrong.sum(dtype=jnp.int32)
 
-    split, whole = placement.spec(ones), PartitionSpec()
-    level = Level(PartitionSpec(None, *split), PartitionSpec(*split), PartitionSpec(None, *split))
-    specs = Hierarchy((level,) * own, Level(whole, whole, whole), whole), whole  # type: ignore[arg-type]
+    split, P = placement.spec(ones), cast(Any, PartitionSpec)
+    level = Level(P(None, *split), P(*split), P(None, *split))
+    specs = Hierarchy((level,) * own, Level(P(), P(), P()), P()), P()
     levels, count = placement.automatic(finish, specs, entries, periodic, noise, image)
     status = first_status((count > 0, Status.NOT_A_STENCIL), otherwise=Status.CONVERGED)
     return Multigrid(levels, grid, like.shape), Reading(status, count, grid.num_cells)
