@@ -24,7 +24,6 @@ from cgjax.linear.engine.system import Settings, System
 from cgjax.linear.null_space import as_vectors, solve_with_null_space
 from cgjax.linear.settings import Adjoint, Options, adjoint_options, default_max_steps
 from cgjax.operators.coerce import (
-    Traced,
     as_operand,
     as_operator,
     check_matrix,
@@ -230,9 +229,7 @@ def _in_own_order(
     one = _one_column(b) if columns else b
     check_matrix("A", A, one, "b")
     if M is not None:
-        # Before it is permuted, for a gather would hide a wrong shape.
-        if not isinstance(M, Traced):
-            trace("preconditioner", M, one)
+        trace("preconditioner", M, one)  # Once it is permuted, a gather would hide a wrong shape.
         M = ordering.of(M)
     if null_space is not None:
         as_vectors(null_space, one)

@@ -54,8 +54,8 @@ def chain(
     """The linear function `fun(v, keep)` of a vector of size n, recorded on the host.
 
     There a vector is the matrix that forms it from those kept so far, so sums and products with
-    SciPy's matrices work on it. `keep(u)` makes `u` a step of the chain. The steps have
-    at most `room` entries in all.
+    SciPy's matrices work on it. `keep(u)` makes `u` a step of the chain. The sizes of
+    the steps add up to `room` at most.
     """
     steps: list[csr_array] = []
 
