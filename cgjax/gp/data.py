@@ -11,7 +11,7 @@ from cgjax.core.cache import is_eager, is_foreign, on_device
 from cgjax.core.closure import Closure
 from cgjax.core.placement import gathered
 from cgjax.core.vectors import common_dtype
-from cgjax.gp.kernels import Combination
+from cgjax.gp.kernels import is_term
 from cgjax.operators import offsets
 from cgjax.operators.lattice import as_inputs
 from cgjax.operators.points import (
@@ -63,9 +63,6 @@ def trace_model(kernel: Any, mean: Any, X: Inputs) -> tuple[Any, Any]:
     if not is_foreign((kernel, mean)) or not is_eager():
         return kernel, mean
     point = jax.ShapeDtypeStruct(rounded(X).shape[1:], rounded(X).dtype)
-
-    def is_term(node: Any) -> bool:
-        return not isinstance(node, Combination)
 
     def trace_term(k: Any) -> Any:
         if not is_foreign(k) or (isinstance(X, Split) and can_take_split(k)):

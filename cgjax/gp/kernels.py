@@ -55,6 +55,11 @@ class Combination(Kernel):
         return self.left, self.right
 
 
+def is_term(node: Any) -> bool:
+    """An `is_leaf` that stops at the kernels of a sum or a product."""
+    return not isinstance(node, Combination)
+
+
 class Sum(Combination):
     @takes_split
     def pairwise(self, X: Inputs, Z: Inputs) -> Array:

@@ -17,12 +17,11 @@ from cgjax.preconditioners.vecchia import Vecchia, vecchia, vecchia_of_rest
 
 Method: TypeAlias = Literal["auto", "cholesky", "cg"]
 
-# These are measured: see docs/performance.md.
-_CROSSOVER = 3000  # points, for a value and its gradient
+_CROSSOVER = 3000  # points, for a value and its gradient, as docs/performance.md measures it
 _POINTS_PER_VARIANCE = 100  # A factorisation costs as much as n/100 solves by CG.
 _FEW_INPUTS = 4  # With more, neighbours may be little nearer than the rest, and need a trial.
 _RANK_WITH_NEIGHBORS = 128  # It takes the long waves, which noise hides from the neighbours.
-_COPIES = {"gradient": 8, "factor": 2}  # of the kernel matrix that Cholesky holds at once
+_COPIES = {"gradient": 8, "factor": 2}  # of the kernel matrix that Cholesky holds, roughly
 
 
 class Resources(eqx.Module):

@@ -17,7 +17,7 @@ from cgjax.core.placement import gathered
 from cgjax.core.vectors import Scalar
 from cgjax.gp.data import mean_at
 from cgjax.gp.dense import entries
-from cgjax.gp.kernels import BY_NAME, Combination, Linear, Product, Radial
+from cgjax.gp.kernels import BY_NAME, Combination, Linear, Product, Radial, is_term
 from cgjax.gp.unknowns import Model, rounding_noise
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrix import kernel_matrix
@@ -114,12 +114,8 @@ def sample(X: Inputs, size: int) -> Int[Array, " size"]:
     return lax.top_k(-distances.astype(jnp.float32).at[spaced].set(-1), size)[1]
 
 
-def _is_term(node: Any) -> bool:
-    return not isinstance(node, Combination)
-
-
 def _terms(kernel: Callable) -> list:
-    return jax.tree.leaves(kernel, is_leaf=_is_term)
+    return jax.tree.leaves(kernel, is_leaf=is_term)
 
 
 def _size(kernel: Any) -> Scalar:
@@ -165,4 +161,4 @@ def _with_lengths(kernel: Callable, spread: Array, X: Array) -> Callable:
             return term
         return eqx.tree_at(lambda k: k.lengthscale, term, length)
 
-    return jax.tree.map(scaled, kernel, is_leaf=_is_term)
+    return jax.tree.map(scaled, kernel, is_leaf=is_term)
