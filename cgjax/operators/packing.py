@@ -68,7 +68,7 @@ def _local_order(pattern: scipy.sparse.csr_array) -> np.ndarray:
 
 
 def _by_node(pattern: scipy.sparse.csr_array, size: int) -> scipy.sparse.csr_array:
-    """The union of each `size` rows in a row."""
+    """The union of every `size` consecutive rows."""
     parts = np.ones(pattern.nnz, bool), pattern.indices.copy(), pattern.indptr[::size].copy()
     union = scipy.sparse.csr_array(parts, (pattern.shape[0] // size, pattern.shape[1]))
     union.sum_duplicates()
@@ -76,7 +76,7 @@ def _by_node(pattern: scipy.sparse.csr_array, size: int) -> scipy.sparse.csr_arr
 
 
 def _nodes(pattern: scipy.sparse.csr_array) -> tuple[int, scipy.sparse.csr_array]:
-    """How many rows in a row have much the same columns, and those columns."""
+    """How many consecutive rows have much the same columns, and those columns."""
     for size in (s for s in (4, 3, 2) if pattern.nnz and pattern.shape[0] % s == 0):
         for part in (pattern[-size * _CACHED_ROWS // 4 :], pattern):  # A few rule most out.
             if size * (union := _by_node(part, size)).nnz > _BLOCK_FILL * part.nnz:

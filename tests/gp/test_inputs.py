@@ -51,6 +51,7 @@ OFFSETS = {
 
 
 @pytest.mark.parametrize("name", OFFSETS)
+@pytest.mark.slow
 def test_an_offset_changes_nothing(name, float32):
     X, X_new, lengthscale = OFFSETS[name]
     check(gp.RBF(lengthscale), X, X_new, exact(X, X_new, lengthscale))
@@ -82,6 +83,7 @@ def test_timestamps_under_jit_and_in_an_operator_and_a_mean_and_a_fit(float32):
     np.testing.assert_allclose(*fits, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_a_kernel_of_ones_own_is_refused_only_if_it_would_feel_the_rounding(float32):
     def own(scale):
         return lambda x, z: jnp.exp(-jnp.sum((x - z) ** 2) / (2 * scale**2))

@@ -25,6 +25,7 @@ def iterate(theta):
 
 
 @pytest.mark.parametrize("modes", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
+@pytest.mark.slow
 def test_a_complex_fixed_point_matches_unrolling_to_second_order(modes):
     def ours(theta):
         return fixed_point(

@@ -31,6 +31,7 @@ def test_both_modes_match_a_dense_solve(dtype):
 
 
 @pytest.mark.parametrize("modes", list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2)))
+@pytest.mark.slow
 def test_second_order_matches_a_dense_solve(modes):
     H, E = spd(6, 10, dtype=np.complex128), normal((6, 6), 4, np.complex128)  # E breaks symmetry.
 
@@ -223,6 +224,7 @@ def test_a_transposed_solve_reports_an_operator_that_is_not_symmetric():
         jax.block_until_ready(transposed(b))
 
 
+@pytest.mark.slow
 def test_a_solve_serves_custom_root_and_least_squares():
     def cube_root(a):
         return jax.lax.custom_root(

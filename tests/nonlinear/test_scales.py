@@ -32,6 +32,7 @@ def excess(w, X, y):
 
 @METHODS
 @pytest.mark.parametrize("shape", [(40, 4), (400, 4), (500, 50)])
+@pytest.mark.slow
 def test_logistic_regression_on_raw_columns(options, shape, float32):
     for seed in range(3 if shape[1] > 4 else 1):
         X, y = raw_regression(*shape, seed)

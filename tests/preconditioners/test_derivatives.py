@@ -37,6 +37,7 @@ def test_samples_and_second_derivatives_of_low_rank_factors_are_refused(name):
 
 
 @pytest.mark.parametrize("build", [P.chebyshev, P.fsai, P.amg])
+@pytest.mark.slow
 def test_the_others_refuse_but_serve_a_solve_that_is_differentiated(build):
     with pytest.raises(NotImplementedError, match="no derivative in the operator"):
         jax.grad(lambda t: (build(t * A) @ v).sum())(1.0)

@@ -76,6 +76,7 @@ def test_the_likelihood_and_its_gradient(kind):
 
 
 @both_meshes
+@pytest.mark.slow
 def test_prediction(kind):
     mesh, X, y, new = mesh_of(kind), normal((32, 2)), normal(32), normal((4, 2)) + 0.1
     post = gp.condition(gp.RBF(), split(X, mesh), split(y, mesh), 0.1, key=KEY, rank=0)

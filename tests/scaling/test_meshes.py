@@ -40,6 +40,7 @@ def test_a_solve_and_its_gradient_on_a_pytree(kind):
 
 
 @both_meshes
+@pytest.mark.slow
 def test_a_block_solve_and_its_gradient_on_two_axes(kind):
     mesh = mesh_of(kind, (2, 2), ("x", "y"))
     inputs = split(A, mesh), split(B, mesh, "x", "y")

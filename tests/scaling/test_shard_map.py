@@ -99,6 +99,7 @@ def test_your_own_loop_across_shards():
 
 
 @pytest.mark.parametrize("shared", [False, True], ids=["own problems", "shared data"])
+@pytest.mark.slow
 def test_minimising(shared):
     def local(target):
         def fun(x):
