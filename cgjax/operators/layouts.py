@@ -52,6 +52,7 @@ class Groups(eqx.Module):
 
     def multiply(self, values: Array, v: Array) -> Array:
         heights = [-(-rows // self.lanes) * pieces for rows, pieces, _ in self.groups]
+        v = v if len(v) else jnp.zeros(1, v.dtype)  # The padding reads entry 0.
         widths = {width for *_, width in self.groups}
 
         def by_piece(v: Array) -> list[Array]:
@@ -79,7 +80,7 @@ def _terms(table: Array, part: slice) -> list[Array]:
 
 def row_sums(values: Array, columns: Array, v: Array, part: slice) -> Array:
     """The products with `v` of the rows in this part of the tables. Its step is their width."""
-    last = np.uint32(max(len(v) - 1, 0))  # One bound here spares the two that XLA would check.
+    last = np.uint32(len(v) - 1)  # One bound here spares the two that XLA would check.
 
     def term(entries: Array, indices: Array) -> Array:
         # Gathered once and then broadcast, a shared entry of v is twice as slow.

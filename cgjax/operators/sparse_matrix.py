@@ -162,6 +162,8 @@ def _recall(rows: Any, columns: Any, shape: tuple[int, ...]) -> Pattern:
 
 def _analyse(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> Pattern:
     height, width = shape
+    if rows.dtype not in (np.int32, np.int64):  # BCOO allows any, and a narrow one would overflow.
+        rows, columns = rows.astype(np.int64), columns.astype(np.int64)
     inside: Any = (rows < height) & (columns < width)  # BCOO pads with indices out of range.
     inside = slice(None) if inside.all() else inside
     i, j = rows[inside], columns[inside]

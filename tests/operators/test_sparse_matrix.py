@@ -57,6 +57,19 @@ def test_a_traced_pattern_still_works(form):
     assert relative_error(found, np.linalg.solve(A, b)) < 1e-8
 
 
+@pytest.mark.parametrize("dtype", [np.uint8, np.int16, np.uint64])
+def test_indices_of_any_integer_dtype(dtype):
+    A, v = laplacian(16).tocoo(), normal(256)
+    matrix = BCOO((A.data, np.stack(A.coords, 1).astype(dtype)), shape=A.shape)
+    np.testing.assert_allclose(apply(sparse(matrix), v), A @ v, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0)])
+def test_no_rows_or_no_columns(shape):
+    found = apply(sparse(scipy.sparse.csr_array(shape)), np.ones(shape[1]))
+    np.testing.assert_array_equal(found, np.zeros(shape[0]), strict=True)
+
+
 def test_layouts_stay_compact():
     A = laplacian(70)
     assert isinstance(sparse(A).pattern.layout, layouts.Diagonals)
