@@ -17,11 +17,6 @@ from cgjax.operators.torus import Torus
 from cgjax.preconditioners import multigrid
 
 
-def dense(A, shape):
-    n = np.prod(shape)
-    return np.asarray(jax.jit(jax.vmap(A))(np.eye(n).reshape(n, *shape))).reshape(n, n).T
-
-
 def random_stencil(shape, periodic, seed):
     """With every neighbour, and links of both signs. It is definite, as its diagonal dominates."""
     rng, cells = np.random.default_rng(seed), np.arange(np.prod(shape)).reshape(shape)
