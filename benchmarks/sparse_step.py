@@ -21,6 +21,9 @@ from matrices import load_all
 
 import cgjax
 
+# Finding the libraries takes milliseconds, which must not count as SciPy's time.
+POOLS = threadpoolctl.ThreadpoolController()
+
 
 def poisson_matrix(side):
     line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
@@ -44,7 +47,7 @@ def bandwidth():
 
 
 def scipy_cg(A, b, steps, threads):
-    with threadpoolctl.threadpool_limits(threads):
+    with POOLS.limit(limits=threads):
         return scipy.sparse.linalg.cg(A, b, rtol=1e-14, maxiter=steps)
 
 
