@@ -30,6 +30,7 @@ class ConjugateSet(Result):
 
     directions: Rows = eqx.field(metadata=BULKY)
     independent: Bool[Array, " k"]
+    _ANSWER = ("directions",)
 
     def _explain(self) -> str:
         if self.converged:
@@ -51,7 +52,12 @@ def _rows(name: str, f: Quadratic, vectors: ArrayLike) -> Rows:
 def gram_schmidt(
     f: Quadratic, vectors: ArrayLike, *, on_failure: OnFailure = "raise"
 ) -> ConjugateSet:
-    """Make the rows of `vectors` mutually conjugate, each against those before it."""
+    """Make the rows of `vectors` mutually conjugate, each against those before it.
+
+    Args:
+        f, on_failure: As for `steepest_descent`.
+        vectors: Of shape (k, n), one a row.
+    """
     check_policy(on_failure)
     return enforce(compiled(_gram_schmidt, f, _rows("vectors", f, vectors)), on_failure)
 
@@ -85,7 +91,12 @@ def conjugate_directions(
     history: bool = True,
     on_failure: OnFailure = "raise",
 ) -> Path:
-    """The exact step along each row of `directions` in turn. n conjugate ones reach the minimum."""
+    """The exact step along each row of `directions` in turn. n conjugate ones reach the minimum.
+
+    Args:
+        f, x0, rtol, history, on_failure: As for `steepest_descent`.
+        directions: Of shape (k, n), one a row.
+    """
     rows = _rows("directions", f, directions)
     return follow(_along_row, f, x0, rows, len(rows), rtol, history, on_failure)
 
@@ -104,6 +115,9 @@ def expand(
     """x* = Σ (dₖᵀb / dₖᵀAdₖ) dₖ all at once, for a conjugate basis such as A's eigenvectors.
 
     The result's `iterates` are the partial sums.
+
+    Args:
+        f, directions, rtol, on_failure: As for `conjugate_directions`.
     """
     check_policy(on_failure)
     rows = _rows("directions", f, directions)

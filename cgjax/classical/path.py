@@ -44,6 +44,7 @@ class Path(Result):
     _iterates: Float[Array, "steps+1 n"] | None = eqx.field(metadata=BULKY, repr=False)
     _directions: Float[Array, "steps n"] | None = eqx.field(metadata=BULKY, repr=False)
     f: Quadratic = eqx.field(metadata=BULKY, repr=False)
+    _ANSWER = ("x", "fun")
 
     @property
     def iterates(self) -> Float[Array, "steps+1 n"] | None:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -16,8 +16,9 @@ from cgjax.core.arguments import check_choice
 from cgjax.core.result import Result
 from cgjax.core.staging import is_traced, lane_max
 
-OnFailure: TypeAlias = Literal["raise", "warn", "ignore"]
+OnFailure: TypeAlias = Literal["raise", "warn", "ignore", "nan"]
 R = TypeVar("R", bound=Result)
+_OR_NAN = ' For a NaN that a sampler or an adaptive stepper can reject, pass `on_failure="nan"`.'
 
 
 class ConvergenceError(RuntimeError):
@@ -33,13 +34,15 @@ class ConvergenceWarning(RuntimeWarning):
 
 
 def check_policy(on_failure: Any, name: str = "on_failure") -> None:
-    check_choice(name, on_failure, ("raise", "warn", "ignore"))
+    check_choice(name, on_failure, get_args(OnFailure))
 
 
 def enforce(result: R, on_failure: OnFailure, context: str = "") -> R:
     """Apply the policy to `result`. `context` opens the message."""
     if on_failure == "ignore":
         return result
+    if on_failure == "nan":
+        return result._nan_unless(result.converged)
     if is_traced(result._summary()):
         arrays, rest = eqx.partition(result, eqx.is_array)
         return eqx.combine(cgjax_enforce(arrays, on_failure, context), rest)
@@ -47,12 +50,12 @@ def enforce(result: R, on_failure: OnFailure, context: str = "") -> R:
     return result
 
 
-def _report(result: Result, on_failure: OnFailure, context: str) -> None:
+def _report(result: Result, on_failure: OnFailure, context: str, closing: str = "") -> None:
     if np.all(jax.tree.map(np.asarray, result._summary()).converged):
         return
     message = context + result.message
     if on_failure == "raise":
-        raise ConvergenceError(message, result)
+        raise ConvergenceError(message + closing, result)
     warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
@@ -61,7 +64,7 @@ def cgjax_enforce(result: R, on_failure: OnFailure, context: str) -> R:
     """The policy at run time. `fingerprint.OURS` explains the name."""
 
     def on_host(summary: Result) -> np.ndarray:
-        _report(summary, on_failure, context)
+        _report(summary, on_failure, context, _OR_NAN)
         return np.array(True)
 
     @custom_vmap

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import enum
-from typing import Any, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from cgjax.core.staging import constant, is_traced
+from cgjax.core.staging import constant, is_traced, surely
 
+T = TypeVar("T")
 BULKY = {"bulky": True}
 """Metadata for a field of a result that its message does not need."""
 
@@ -59,10 +60,24 @@ def padded(rows: Array, count: Int[Array, "..."]) -> Array:
         )
 
 
+def nan_unless(ok: Bool[Array, "*columns"], tree: T) -> T:
+    """`tree` with NaN in its floating-point arrays, or in their columns, where `ok` is false.
+
+    It is a product, since a `where` would give the NaN a derivative of zero.
+    """
+
+    def spoiled(leaf: Array) -> Array:
+        factor = jnp.where(ok, jnp.ones((), leaf.dtype), jnp.nan)
+        return leaf * jnp.expand_dims(factor, range(leaf.ndim - factor.ndim))
+
+    return jax.tree.map(lambda leaf: spoiled(leaf) if eqx.is_inexact_array(leaf) else leaf, tree)
+
+
 class Result(eqx.Module):
     """The base of all results. Under `vmap`, each field gains the batch axes."""
 
     status: Int[Array, "..."]
+    _ANSWER: ClassVar[tuple[str, ...]] = ("x",)  # The other fields report on it, and stay finite.
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -71,6 +86,12 @@ class Result(eqx.Module):
     @abc.abstractmethod
     def _explain(self) -> str:
         """The message of one lane, from the fields that `_summary` keeps."""
+
+    def _nan_unless(self, ok: Bool[Array, "..."]) -> Self:
+        if surely(ok):
+            return self
+        answer = nan_unless(ok, {name: getattr(self, name) for name in self._ANSWER})
+        return dataclasses.replace(self, **answer)
 
     def _summary(self) -> Self:
         """This result without its vectors, small enough to send to the host."""

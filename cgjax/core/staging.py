@@ -16,6 +16,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def surely(flags: Array) -> bool:
+    """Whether all are known to be set, so that nothing need be compiled for the other case."""
+    return not is_traced(flags) and bool(np.asarray(flags).all())
+
+
 def is_plain_function(argument: Any) -> bool:
     return callable(argument) and jax.tree_util.all_leaves([argument])
 

@@ -1,8 +1,9 @@
 """Learning a Gaussian process's parameters by maximum marginal likelihood."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,8 +15,8 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from cgjax.core import arguments
 from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.result import BULKY, Result, padded
-from cgjax.core.staging import is_traced, no_derivative
+from cgjax.core.result import BULKY, Result, nan_unless, padded
+from cgjax.core.staging import is_traced, no_derivative, surely
 from cgjax.core.vectors import Flag
 from cgjax.gp import start
 from cgjax.gp.data import as_data, as_mean, mean_at
@@ -79,15 +80,18 @@ def fit(
     learned as it stands. Noise that is given for each point keeps its proportions.
 
     Args:
+        kernel, X, y, noise_variance, key, mean: As for `log_marginal_likelihood`.
         fixed: Names of what is not to be learned, such as "noise_variance", "mean", "period" or
             "kernel.left.variance".
         optimizer: An optax optimiser, to run from the values as given. The default is Fisher
             scoring, or `cgjax.nonlinear_cg(memory=11)` for more than 48 unknowns.
         num_steps: At most so many updates. It stops sooner once it has converged.
         progress: Whether to show a progress bar.
-        on_failure: What to do if the likelihood cannot be computed where the optimiser goes.
+        on_failure: As for `cgjax.solve`. It applies if the likelihood cannot be computed where the
+            optimiser goes.
+        method, rank, num_probes, memory_budget: As for `log_marginal_likelihood`.
 
-    The rest are as for `log_marginal_likelihood`. Differentiating the fit raises an error.
+    Differentiating the fit raises an error.
     """
     check_policy(on_failure)
     arguments.check_flag("progress", progress)
@@ -130,6 +134,15 @@ class _Fit(Result):
 
     last: Estimate
     posterior: Posterior = eqx.field(metadata=BULKY)
+
+    def _nan_unless(self, ok: Flag) -> Self:
+        if surely(ok):
+            return self
+        post = self.posterior
+        kernel, noise, mean = nan_unless(ok, (post.kernel, post.noise_variance, post.mean))
+        learned = {"kernel": kernel, "noise_variance": noise, "mean": mean}
+        post = dataclasses.replace(post, status=jnp.where(ok, post.status, self.status), **learned)
+        return dataclasses.replace(self, posterior=post)
 
     def _explain(self) -> str:
         return (

@@ -49,8 +49,8 @@ class Posterior(Result):
     """The result of `condition` and of `fit`.
 
     Attributes:
-        kernel, noise_variance, mean: The model; after `fit`, as learned.
-        status, num_steps, residual_norm, tolerance: Of the solve for the posterior mean.
+        kernel, noise_variance, mean: That of the model; after `fit`, as learned.
+        status, num_steps, residual_norm, tolerance: That of the solve for the posterior mean.
         fit_values: After `fit`, the log marginal likelihood at each step, padded with NaN.
     """
 
@@ -64,6 +64,7 @@ class Posterior(Result):
     _X: Inputs = eqx.field(metadata=BULKY, repr=False)
     _weights: Float[Array, " n"] = eqx.field(metadata=BULKY, repr=False)
     _solver: _Solver = eqx.field(metadata=BULKY, repr=False)
+    _ANSWER = ("_weights",)
 
     def _explain(self) -> str:
         sol = Solution(self.status, None, self.num_steps, self.residual_norm, self.tolerance, None)
@@ -104,8 +105,10 @@ class Posterior(Result):
         return variance.Query(kernel, self.noise_variance, self._X, X_new)
 
     def _checked(self, result: Any) -> Array:
+        if (on_failure := self._solver.controls.forward.on_failure) == "nan":
+            result = result._nan_unless(self.converged)
         # Through the result, so that compiled code cannot drop the report.
-        return enforce(result, self._solver.controls.forward.on_failure, _IN_VARIANCE).x
+        return enforce(result, on_failure, _IN_VARIANCE).x
 
     def _covariance(self, X_new: Inputs, joint: bool, progress: bool = False) -> Array:
         controls, resources = self._solver.controls, self._solver.resources
@@ -116,7 +119,11 @@ class Posterior(Result):
         return self._checked(compiled(variance.by_solves, *problem, controls, resources))
 
     def predict_mean(self, X_new: ArrayLike | Grid) -> Float[Array, " m"]:
-        """The posterior mean alone, which needs no solve."""
+        """The posterior mean alone, which needs no solve.
+
+        Args:
+            X_new: The m points to predict at, in any form that `X` may take.
+        """
         inputs, grid = self._new(X_new), self._solver.resources.grid
         model = trace_model(self.kernel, self.mean, inputs)
         nodes = None if grid is None else means.shared_lattice(grid, X_new)
@@ -130,6 +137,7 @@ class Posterior(Result):
         A variance is never negative, and a loose solve only raises it.
 
         Args:
+            X_new: As for `Posterior.predict_mean`.
             neighbors: If given, each variance comes from only so many nearest training points. That
                 is far quicker, and can only raise it. The mean stays exact.
             progress: Whether to show a progress bar for the variances.
@@ -146,7 +154,13 @@ class Posterior(Result):
     def sample(
         self, X_new: ArrayLike | Grid, num_samples: int = 1, *, key: PRNGKeyArray
     ) -> Float[Array, "num_samples m"]:
-        """Joint draws of the latent function at m points, in O(m³) beyond the solves."""
+        """Joint draws of the latent function at m points, in O(m³) beyond the solves.
+
+        Args:
+            X_new: As for `Posterior.predict_mean`.
+            num_samples: The number of draws, which are the result's rows.
+            key: For the draws.
+        """
         covariance = self._covariance(self._new(X_new), joint=True)
         shape = (arguments.static_count("num_samples", num_samples), len(covariance))
         noise = jax.random.normal(arguments.as_key(key), shape, covariance.dtype)
@@ -174,8 +188,12 @@ def condition(
 ) -> Posterior:
     """Condition a Gaussian process on data. Predictions are differentiable.
 
-    `rtol`, `max_steps` and `on_failure` are those of `cgjax.solve`, and cover the solves for
-    variances too. The rest are as for `log_marginal_likelihood`.
+    Args:
+        kernel, X, y, noise_variance, key, mean, rank, memory_budget: As for
+            `log_marginal_likelihood`.
+        method: "cholesky", "cg", or "auto", which is Cholesky while two copies of the matrix fit in
+            `memory_budget`; on a grid, up to 3,000 points.
+        rtol, max_steps, on_failure: As for `cgjax.solve`. It covers the solves for variances too.
 
     Example:
         >>> import jax, cgjax

@@ -41,6 +41,7 @@ class Hypergradient(Result):
     recycle: Recycler | None = eqx.field(metadata=BULKY)
     _point: Optimality = eqx.field(repr=False)
     _solve: Solution = eqx.field(repr=False)
+    _ANSWER = ("value", "grad")
 
     @property
     def num_steps(self) -> Int[Array, "..."]:
@@ -76,8 +77,10 @@ def hypergradient(
         x_star: Its minimiser at these `params`, from any solver.
         params: The hyperparameters, as any pytree.
         recycle: `cgjax.recycler(x_star)` at first, and then the `.recycle` of the last result.
-
-    The rest are as for `argmin`. `adjoint=` has the settings of the solve.
+        outer: The outer objective, a smooth function to a real scalar.
+        args: A tuple of further arguments to both objectives.
+        tol, damping, hessian, preconditioner, on_failure: As for `argmin`.
+        adjoint: `rtol`, `atol`, `max_steps`, `truncate` and `on_failure` for the solve.
 
     Example:
         >>> import cgjax

@@ -67,6 +67,7 @@ class Estimate(Result):
     stderr: Float[Array, "..."]
     num_steps: Int[Array, "..."]
     residual_norm: Float[Array, "..."]
+    _ANSWER = ("value", "stderr")
 
     def _explain(self) -> str:
         status = Status(int(self.status))
@@ -118,7 +119,7 @@ def logdet(
         num_probes: The standard error falls as its square root.
         rtol: The loosest that the solves may be. The default is 1e-3, or 1e-2 in float32.
         max_steps: The step limit.
-        on_failure: "raise", "warn" or "ignore".
+        on_failure: As for `cgjax.solve`.
 
     Example:
         >>> import jax, cgjax

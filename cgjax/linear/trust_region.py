@@ -85,7 +85,7 @@ class TrustRegionStep(Result):
         decrease: By how much it lowers ½xᴴAx − bᴴx.
         on_boundary: Whether it ends on the edge of the region.
         negative_curvature: Whether it went there along a direction with pᴴAp ≤ 0.
-        num_steps, residual_norm, tolerance: As for `solve`.
+        num_steps, residual_norm, tolerance: As in a `Solution`.
     """
 
     x: Vector = eqx.field(metadata=BULKY)
@@ -95,6 +95,7 @@ class TrustRegionStep(Result):
     num_steps: Int[Array, "..."]
     residual_norm: Float[Array, "..."]
     tolerance: Float[Array, "..."]
+    _ANSWER = ("x", "decrease")
 
     def _explain(self) -> str:
         if self.converged and self.on_boundary:
@@ -116,8 +117,12 @@ def steihaug(
 ) -> TrustRegionStep:
     """Approximately minimise ½xᴴAx − bᴴx over ‖x‖ ≤ radius, for a Hermitian `A` of any sign.
 
-    With a preconditioner M the norm is √(xᴴM⁻¹x). The other arguments are those of `solve`. The
-    result has no derivatives.
+    The result has no derivatives.
+
+    Args:
+        A, b, rtol, max_steps, on_failure: As for `cgjax.solve`.
+        radius: That of the trust region.
+        preconditioner: A positive definite M that approximates A⁻¹. The norm is then √(xᴴM⁻¹x).
 
     Example:
         >>> import cgjax

@@ -92,6 +92,7 @@ class Minimum(Result):
     tolerance: Float[Array, "..."]
     history: History | None = eqx.field(metadata=BULKY)
     active: Any = eqx.field(default=None, metadata=BULKY)
+    _ANSWER = ("x", "fun", "grad", "aux")
 
     @property
     def converged(self) -> Bool[Array, "..."]:

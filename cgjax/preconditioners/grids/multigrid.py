@@ -59,6 +59,7 @@ class Reading(Result):
     num_wrong: Int[Array, "..."]
     num_cells: int = eqx.field(static=True)
     kept: Any = eqx.field(default=None, metadata=BULKY)
+    _ANSWER = ("kept",)
 
     def _explain(self) -> str:
         if self.converged:
@@ -85,7 +86,7 @@ def multigrid(
         A: A real symmetric positive definite operator on an array with one, two or three axes,
             which couples each cell to those next to it, diagonally too.
         like: Any array that `A` acts on. Only its shape, dtype and sharding matter.
-        on_failure: "raise", "warn" or "ignore", if one more product shows that `A` is no such
+        on_failure: As for `cgjax.solve`. It applies if one more product shows that `A` is no such
             operator. The cycle may then be a poor preconditioner, or an indefinite one.
 
     Example:
