@@ -52,11 +52,25 @@ def pointwise(k: Callable, X: Points) -> Float[Array, " n"]:
 
 
 def _entry(k: Callable, x: Array, z: Array) -> Array:
+    try:
+        return _number(k, x, z)
+    except Exception as error:
+        if x.shape != (1,):
+            raise
+        # A kernel for time series, such as tinygp's quasiseparable ones, takes two scalars.
+        try:
+            return _number(k, x[0], z[0])
+        except Exception:
+            raise error from None
+
+
+def _number(k: Callable, x: Array, z: Array) -> Array:
     value = jnp.asarray(k(x, z))
     if value.size != 1:
+        cure = " For one of tinygp's, pass its `.evaluate`." if hasattr(k, "evaluate") else ""
         raise ValueError(
             f"`kernel` must map two points of shape {x.shape} to one number, but returned shape "
-            f"{value.shape}."
+            f"{value.shape}.{cure}"
         )
     return value.reshape(()).astype(x.dtype)
 

@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tinygp
 from problems import normal, relative_error
 from sklearn.gaussian_process import kernels as sk
+from tinygp.kernels import quasisep
 
 from cgjax import gp
 
@@ -43,3 +45,26 @@ def test_bad_parameters_are_named():
         gp.RBF(1, [1, 2])
     with pytest.raises(ValueError, match="`lengthscale` has 2 entries, but `X` has 3"):
         gp.RBF([1, 2])(np.ones(3), np.ones(3))
+
+
+QUASISEPARABLE = {
+    "Matern32": quasisep.Matern32(1.5),
+    "Exp": quasisep.Exp(1.5),
+    "SHO": quasisep.SHO(1.0, 3.0),
+    "Celerite": quasisep.Celerite(1.1, 0.8, 0.9, 0.1),
+    "a sum": quasisep.Matern52(1.5) + 0.5 * quasisep.Cosine(3.0),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "Matern32")) for n in QUASISEPARABLE]
+)
+def test_a_kernel_of_two_scalars_takes_a_time_series(name):
+    kernel, t, key = QUASISEPARABLE[name], jnp.linspace(0, 9, 20), jax.random.key(0)
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        theirs = tinygp.GaussianProcess(kernel, t, diag=0.1)
+        value, mean = theirs.log_probability(jnp.sin(t)), theirs.predict(jnp.sin(t), t + 0.2)
+        for X in (t, t[:, None]):
+            problem = (kernel.evaluate, X, jnp.sin(t), 0.1)
+            assert gp.log_marginal_likelihood(*problem, key=key).value == pytest.approx(value)
+        np.testing.assert_allclose(gp.condition(*problem, key=key).predict(t + 0.2)[0], mean)
