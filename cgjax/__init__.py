@@ -1,7 +1,10 @@
 """Conjugate gradients for JAX: matrix-free, differentiable, never silently wrong."""
 
+import typing as _typing
+
 from cgjax import classical, gp, implicit, operators, plot, preconditioners
 from cgjax.core.failure import ConvergenceError, ConvergenceWarning
+from cgjax.core.imports import on_demand as _on_demand
 from cgjax.core.result import Status
 from cgjax.linear.block import solve_block
 from cgjax.linear.compat import cg
@@ -16,6 +19,9 @@ from cgjax.linear.trust_region import steihaug
 from cgjax.nonlinear.minimize import minimize
 from cgjax.nonlinear.minimum import Minimum
 from cgjax.nonlinear.optimizer import nonlinear_cg, scale_by_conjugate_gradient
+
+if not _typing.TYPE_CHECKING:  # A type checker would take any misspelt name for such a module.
+    __getattr__ = _on_demand(__name__, "integrations")
 
 __all__ = [
     "ConvergenceError",

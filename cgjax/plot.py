@@ -8,7 +8,8 @@ from jaxtyping import ArrayLike
 
 from cgjax.classical import Quadratic, cg_bound
 from cgjax.classical.path import Path
-from cgjax.core.arguments import check_choice, import_extra
+from cgjax.core.arguments import check_choice
+from cgjax.core.imports import import_extra
 from cgjax.gp import Posterior
 from cgjax.nonlinear.minimum import Minimum
 
@@ -58,6 +59,7 @@ def convergence(
         results: One result, or a dict from labels to results, each with its history.
         condition_number: If given, CG's bound is drawn for it.
         measure: "error" in the A-norm, or "residual", which for `minimize` is the gradient.
+        ax: Matplotlib axes to draw on. The default is a new figure.
     """
     check_choice("measure", measure, ("error", "residual"))
     curves = {label: _curve(result, measure) for label, result in _labelled(results).items()}
@@ -86,7 +88,12 @@ def _check_plane(f: Any) -> None:
 
 
 def paths(results: Any, *, ax: Any = None) -> Any:
-    """The iterates of `classical` methods on one quadratic in the plane, over its contours."""
+    """The iterates of `classical` methods on one quadratic in the plane, over its contours.
+
+    Args:
+        results: One result, or a dict of them by label.
+        ax: As for `convergence`.
+    """
     results = _labelled(results)
     f: Any = getattr(next(iter(results.values())), "f", None)
     _check_plane(f)
@@ -111,6 +118,11 @@ def conjugate_pair(f: Quadratic, direction: ArrayLike = (1.0, 0.0), *, ax: Any =
     """`direction` and its conjugate as the identity is stretched into A, on a pair of axes.
 
     The second shows the same pairs in the coordinates y = A^½(x − x*), where each is a right angle.
+
+    Args:
+        f: A `classical.Quadratic` in the plane.
+        direction: The first of each pair.
+        ax: Two Matplotlib axes to draw on. The default is a new figure.
     """
     _check_plane(f)
     left, right = ax = _axes(ax, 2)
@@ -149,7 +161,14 @@ def conjugate_pair(f: Quadratic, direction: ArrayLike = (1.0, 0.0), *, ax: Any =
 def posterior(
     post: Posterior, X_new: ArrayLike, *, data: tuple | None = None, ax: Any = None
 ) -> Any:
-    """The mean and 95% band of a Gaussian process on one input, and the points `data=(X, y)`."""
+    """The mean and 95% band of a Gaussian process on one input.
+
+    Args:
+        post: From `gp.condition` or `gp.fit`.
+        X_new: The points to draw it at.
+        data: A pair (X, y) to mark.
+        ax: As for `convergence`.
+    """
     if np.size(X_new) != len(np.atleast_1d(X_new)):
         raise ValueError(f"`X_new` must be points on a line, but has shape {np.shape(X_new)}.")
     x = np.sort(np.ravel(X_new))

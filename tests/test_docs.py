@@ -18,9 +18,11 @@ MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(cgjax.
 EXAMPLES = [t for m in MODULES for t in doctest.DocTestFinder().find(m) if t.examples]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
+# The recipes for other libraries run in `integrations/test_recipes.py`.
+RUN = [p for p in PAGES if BLOCK.search(p.read_text("utf-8")) and p.name != "integrations.md"]
+
+
+@pytest.mark.parametrize("page", RUN, ids=lambda p: p.name)
 def test_page(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(BLOCK.findall(page.read_text("utf-8")))
@@ -44,13 +46,14 @@ def test_links(page):
 def call_form(name, fun):
     signature = inspect.signature(fun)
     bare = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-    return name + str(inspect.Signature(bare))
+    return name + re.sub(r"<bound method \w+\.(\w+) .*?>", r"\1", str(inspect.Signature(bare)))
 
 
 def test_the_reference_has_every_public_name_with_its_signature():
     page = (ROOT / "docs" / "api.md").read_text("utf-8")
     sections = dict(re.findall(r"^## `(cgjax\S*)`\n(.*?)(?=^## )", page, re.DOTALL | re.MULTILINE))
-    assert set(sections) == {"cgjax"} | {
+    integrations = {m.__name__ for m in MODULES if m.__name__.startswith("cgjax.integrations.")}
+    assert set(sections) == {"cgjax", *integrations} | {
         f"cgjax.{name}" for name in cgjax.__all__ if inspect.ismodule(getattr(cgjax, name))
     }
     for title, text in sections.items():

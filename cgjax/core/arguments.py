@@ -1,9 +1,7 @@
 """Checks on what users pass in. Each error names the argument and the cure."""
 
-import importlib
 import numbers
 from collections.abc import Collection
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -179,13 +177,3 @@ def check_flag(name: str, value: Any) -> None:
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        package = module.split(".")[0]
-        raise ImportError(
-            f"This needs {package}, from cgjax's `{extra}` extra. Run `pip install {package}`."
-        ) from error

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core.arguments import import_extra
+from cgjax.core.imports import import_extra
 from cgjax.core.staging import lane_max
 from cgjax.core.vectors import Scalar
 

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from cgjax.core import arguments
 from cgjax.core.cache import compiled
+from cgjax.core.imports import import_extra
 from cgjax.core.placement import gathered
 from cgjax.core.staging import depending_on
 from cgjax.operators import packing
@@ -74,7 +75,7 @@ def amg(A: Any, near_null_space: ArrayLike | None = None) -> Permuted:
         near_null_space: Of shape (n,) or (n, k): vectors that `A` nearly annihilates, such as the
             rigid motions in elasticity. It selects smoothed aggregation. The default is a constant.
     """
-    pyamg = arguments.import_extra("pyamg", "amg")
+    pyamg = import_extra("pyamg", "amg")
     matrix, dtype = on_host(A, "amg")
     n, B = matrix.shape[0], None
     if near_null_space is not None:

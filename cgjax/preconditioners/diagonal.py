@@ -115,7 +115,9 @@ class BlockJacobi(Operator):
 def block_jacobi(A: Any, block_size: int = 6) -> BlockJacobi:
     """Invert the blocks of `block_size` consecutive rows along the diagonal of a matrix.
 
-    Make it a multiple of the unknowns at each node of a mesh. It need not divide n.
+    Args:
+        A: A dense or sparse matrix.
+        block_size: Make it a multiple of the unknowns at each node of a mesh. It need not divide n.
     """
     A = as_matrix("A", A, "For a function use `chebyshev`, `nystrom` or `jacobi`.")
     size = min(arguments.static_count("block_size", block_size, least=1), A.shape[0])

@@ -34,7 +34,9 @@ class FSAI(Operator):
 def fsai(A: Any, width: int = 16) -> Permuted:
     """GᴴG ≈ A⁻¹ for a lower triangular G with at most `width` entries a row: two sparse products.
 
-    It is built on the host from a concrete matrix. A wider one takes fewer and dearer steps.
+    Args:
+        A: A concrete matrix, dense or sparse, since G is built on the host.
+        width: A wider G takes fewer and dearer steps.
     """
     width = arguments.static_count("width", width, least=1)
     matrix, dtype = on_host(A, "fsai")

@@ -1,0 +1,209 @@
+"""CG, MINRES and BiCGStab as lineax solvers, and so for optimistix and diffrax too."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike
+
+from cgjax.core import vectors as vec
+from cgjax.core.arguments import check_like
+from cgjax.core.closure import Closure
+from cgjax.core.fingerprint import Opaque, fingerprint
+from cgjax.core.imports import import_extra
+from cgjax.core.linearity import in_transposable_form
+from cgjax.core.result import Status
+from cgjax.core.vectors import LinearMap, Vector
+from cgjax.linear.engine.derivative import adjoint_preconditioner
+from cgjax.linear.engine.methods import METHODS, Method
+from cgjax.linear.settings import Options
+from cgjax.linear.solve import as_system, check_controls
+from cgjax.linear.staged import Request, solve_system
+from cgjax.operators.coerce import as_operator, trace
+
+if TYPE_CHECKING:
+    import lineax
+else:
+    lineax = import_extra("lineax", "lineax")
+
+__all__ = ["CG", "MINRES", "BiCGStab"]
+
+# Any other status is a breakdown. lineax turns `singular` into `nonfinite_input` if b is at fault.
+_RESULTS = {
+    Status.CONVERGED: lineax.RESULTS.successful,
+    Status.MAX_STEPS: lineax.RESULTS.max_steps_reached,
+    Status.STAGNATED: lineax.RESULTS.stagnation,
+    Status.NON_FINITE: lineax.RESULTS.singular,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Trace:
+    """A closure without its arrays. Two traces of one function are equal."""
+
+    key: Hashable
+    closure: Closure = dataclasses.field(compare=False)
+
+
+class _Product(eqx.Module):
+    """An operator in the form that diffrax needs of a solver's state.
+
+    All its leaves are arrays, and it keeps its structure when the Jacobian is found again.
+    """
+
+    consts: list
+    trace: _Trace = eqx.field(static=True)
+
+    def __init__(self, A: LinearMap, like: Vector) -> None:
+        closure = Closure(A, like)
+        try:
+            key = fingerprint(closure.jaxpr, rules=None)
+        except Opaque:  # lineax compiles for the operator too, so an outline cannot confuse two.
+            key = tuple(eqn.primitive for eqn in closure.jaxpr.eqns)
+        self.consts = closure.consts
+        self.trace = _Trace((key, closure.signature), closure.replace(closure.jaxpr, []))
+
+    @property
+    def closure(self) -> Closure:
+        return self.trace.closure.replace(self.trace.closure.jaxpr, self.consts)
+
+    def __call__(self, v: Vector) -> Vector:
+        return self.closure(v)
+
+    def zeros(self) -> Vector:
+        return vec.zeros_like(self.closure.inputs[0])
+
+
+class _State(eqx.Module):
+    A: _Product
+    AT: _Product | None  # where JAX cannot find it
+    symmetric: bool = eqx.field(static=True)
+    negated: bool = eqx.field(static=True)
+
+
+def _conjugated(A: LinearMap) -> LinearMap:
+    return lambda v: vec.conj(A(vec.conj(v)))
+
+
+class _Krylov(lineax.AbstractLinearSolver):
+    rtol: ArrayLike | None = None
+    atol: ArrayLike = 0.0
+    max_steps: ArrayLike | None = eqx.field(default=None, kw_only=True)
+    _METHOD: ClassVar[Method]
+
+    def __check_init__(self) -> None:
+        Options(self.rtol, self.atol, self.max_steps, "ignore")
+
+    def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
+        like = operator.in_structure()
+        check_like("The operator's output", operator.out_structure(), "its input", like)
+        negated = self._METHOD == "cg" and lineax.is_negative_semidefinite(operator)
+        operator = lineax.linearise(-operator if negated else operator)
+        A, symmetric = _Product(operator.mv, like), lineax.is_symmetric(operator)
+        return _State(A, None if symmetric else _own_transpose(operator, A), symmetric, negated)
+
+    def compute(
+        self, state: _State, vector: Vector, options: dict[str, Any]
+    ) -> tuple[Vector, lineax.RESULTS, dict[str, Array]]:
+        b = vec.scale(-1, vector) if state.negated else vector
+        limits = (self.rtol, self.atol, self.max_steps)
+        controls = check_controls(vec.size(b), *limits, None, False, False, "ignore")
+        A, M, b, x0 = as_system(state.A, options.get("preconditioner"), b, options.get("y0"))
+        sol = solve_system(Request(A, M, b, x0, controls, method=self._METHOD))
+        result = lineax.RESULTS.breakdown
+        for status, theirs in _RESULTS.items():
+            result = lineax.RESULTS.where(sol.status == status, theirs, result)
+        stats = {name: getattr(sol, name) for name in ("status", "num_steps", "residual_norm")}
+        return sol.x, result, stats
+
+    def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
+        like, hermitian = state.A.zeros(), METHODS[self._METHOD].HERMITIAN
+        if not state.symmetric:
+            state = dataclasses.replace(state, A=state.AT or _transpose(state.A), AT=state.A)
+
+        def transposed(M: Any) -> LinearMap:
+            return _conjugated(M if hermitian else adjoint_preconditioner(M, like) or M)
+
+        return state, _changed(options, transposed, like)
+
+    def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
+        like = state.A.zeros()
+        AT = state.AT and _Product(_conjugated(state.AT), like)
+        state = dataclasses.replace(state, A=_Product(_conjugated(state.A), like), AT=AT)
+        return state, _changed(options, _conjugated, like)
+
+    def assume_full_rank(self) -> bool:
+        return True
+
+
+def _transpose(A: _Product) -> _Product:
+    if (form := in_transposable_form(A, like := A.zeros())) is None:
+        raise TypeError(
+            "Reverse mode needs the operator's transpose, which JAX cannot find through a "
+            "`while_loop` or a callback. If it is symmetric, tag it `lineax.symmetric_tag`."
+        )
+    return _Product(lambda v: jax.linear_transpose(form, like)(v)[0], like)
+
+
+def _own_transpose(operator: lineax.AbstractLinearOperator, A: _Product) -> _Product | None:
+    """That of a user's class of operator, whose product JAX cannot transpose."""
+    if in_transposable_form(A, like := A.zeros()) is not None:
+        return None
+    try:
+        return _Product(operator.transpose().mv, like)
+    except Exception:  # It asked JAX too. Only reverse mode will miss it.
+        return None
+
+
+def _changed(options: dict[str, Any], change: Callable, like: Vector) -> dict[str, Any]:
+    """The options for a related system, for which `y0` is no guess."""
+    if (M := options.get("preconditioner")) is None:
+        return {}
+    M = trace("preconditioner", as_operator("preconditioner", M), like)
+    return {"preconditioner": _Product(change(M), like)}
+
+
+class CG(_Krylov):
+    """Conjugate gradients, for a Hermitian positive definite operator. It needs no tag.
+
+    An operator that is tagged `lineax.negative_semidefinite_tag` is negated first. `options` may
+    hold a `"preconditioner"`, which is a lineax operator or one of ours, and a first guess `"y0"`.
+    The solution's `stats` hold `num_steps`, the true `residual_norm` and our own `status`.
+
+    Args:
+        rtol: As for `cgjax.solve`.
+        atol: The absolute tolerance. lineax applies it to the solves inside derivatives too.
+        max_steps: The step limit. The default is 10n, and at least 1,000.
+
+    Example:
+        >>> import jax.numpy as jnp, lineax, cgjax
+        >>> A = lineax.MatrixLinearOperator(jnp.array([[4.0, 1.0], [1.0, 3.0]]))
+        >>> sol = lineax.linear_solve(A, jnp.array([5.0, 4.0]), cgjax.integrations.lineax.CG())
+        >>> print(sol.value.round(4))
+        [1. 1.]
+    """
+
+    _METHOD = "cg"
+
+
+class MINRES(_Krylov):
+    """MINRES, for a Hermitian operator of any signs. It is used as `CG` is.
+
+    Args:
+        rtol, atol, max_steps: As for `CG`.
+    """
+
+    _METHOD = "minres"
+
+
+class BiCGStab(_Krylov):
+    """BiCGStab, for any square operator, with any preconditioner. It is used as `CG` is.
+
+    Args:
+        rtol, atol: As for `CG`.
+        max_steps: As for `CG`. A step has two products.
+    """
+
+    _METHOD = "bicgstab"
