@@ -5,6 +5,7 @@ With no FILE, solve a built-in heat problem and check the gradient through the s
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -32,8 +33,10 @@ _PRECONDITIONERS: dict[str, Callable] = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m cgjax", description=__doc__)
     add = parser.add_argument
-    add("file", nargs="?", type=Path, metavar="FILE", help="a Matrix Market file, .mtx or .mtx.gz")
-    add("--rhs", help="'ones' (default), 'random', or a file: Matrix Market or one number a line")
+    add(
+        "file", nargs="?", type=Path, metavar="FILE", help="the matrix: .mtx, .mtx.gz, .npz or .npy"
+    )
+    add("--rhs", help="'ones' (default), 'random', or a file: CSV, text, .npy or .mtx")
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--max-steps", type=int, help="step limit (default: 10n, and at least 1000)")
     add("--preconditioner", choices=_PRECONDITIONERS, help="default: jacobi")
@@ -41,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--output",
         type=Path,
-        help="where to write x: Matrix Market if .mtx, else text; .gz compresses",
+        help="where to write x: .npy, .npz, .csv, .mtx, or else text; .gz compresses",
     )
     return parser
 
@@ -80,8 +83,10 @@ def _demonstrate(args: argparse.Namespace) -> None:
 def _vector(source: str, n: int) -> np.ndarray:
     if source in ("ones", "random"):
         return np.ones(n) if source == "ones" else np.random.default_rng(0).standard_normal(n)
-    if (vector := read_vector(Path(source))).size != n:
-        raise ValueError(f"{source} has {vector.size} entries, but the matrix has {n} rows.")
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        vector = read_vector(Path(source), n)
+    for note in notes:
+        print(f"cgjax: {note.message}", file=sys.stderr)
     return vector
 
 
@@ -116,6 +121,9 @@ def main(argv: list[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, cgjax.ConvergenceError) as error:
         print(f"cgjax: {error}", file=sys.stderr)
         return 1 if isinstance(error, cgjax.ConvergenceError) else 2
+    except MemoryError:
+        print(f"cgjax: {args.file} needs more memory than this machine has.", file=sys.stderr)
+        return 2
     return 0
 
 

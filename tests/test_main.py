@@ -2,8 +2,10 @@ import gzip
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
+import scipy.sparse
 
 from cgjax.__main__ import main
 
@@ -105,3 +107,12 @@ def test_output_is_compressed_if_its_name_says_so(tmp_path):
         assert main([str(path), "--output", str(tmp_path / name)]) == 0
         with gzip.open(tmp_path / name) as file:
             np.testing.assert_allclose(np.ravel(read(file)), [2 / 11, 3 / 11])
+
+
+def test_scipy_and_pandas_in_and_numpy_out(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    scipy.sparse.save_npz("A.npz", scipy.sparse.csr_array([[4, 1], [1, 3]]))
+    pd.Series([5 + 4j, 4 + 1j]).to_csv("b.csv", index=False)
+    assert main("A.npz --rhs b.csv --output x.npy".split()) == 0
+    np.testing.assert_allclose(np.load("x.npy"), [1 + 1j, 1])
+    assert "taken for pandas' header" in capsys.readouterr().err

@@ -1,135 +1,192 @@
-"""Reads the command line's input files, however they were saved, and writes its output."""
+"""Matrix Market files.
 
-import codecs
-import gzip
+SciPy parses them, but it reads "1,5" as 1, passes over a surplus column, and fills up an array that
+is cut short. So it only gets lines that are known to be good.
+"""
+
 import io
+import itertools
 import re
-import zlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
-_INTEGER = r"[-+]?\d+"
-_REAL = r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf(?:inity)?)"
-_FIELDS = {"pattern": [], "integer": [_INTEGER], "complex": [_REAL, _REAL]}
+from cgjax._files import limits, scan
+from cgjax._files.source import INTEGER, REAL, Text, plain
+
+BANNER = "%%matrixmarket"
+_FIELDS = {"pattern": [], "integer": [INTEGER], "complex": [REAL, REAL]}
+_PROVEN = 16  # SciPy allocates for the header's count, so first find one in so many entries.
 
 
-def read_matrix(path: Path) -> scipy.sparse.csr_array:
-    """A square, finite, Hermitian matrix from a Matrix Market file."""
-    matrix = scipy.sparse.csr_array(_parse(path, _lines(path)))
-    if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        rows, columns = matrix.shape
-        raise ValueError(f"{path} is {rows} × {columns}, but CG needs a square matrix.")
-    if not np.isfinite(matrix.data).all():
-        raise ValueError(f"{path} has an entry that is NaN or infinite.")
-    # Against the diagonal, so that large entries elsewhere cannot hide a fault.
-    skew = abs(matrix - matrix.conj().T).tocoo()
-    root = np.sqrt(abs(matrix.diagonal()))
-    faults = np.flatnonzero(skew.data > 1e-10 * root[skew.row] * root[skew.col])
-    if faults.size:
-        i, j = skew.row[faults[0]], skew.col[faults[0]]
+class Header(NamedTuple):
+    layout: str
+    field: str
+    symmetry: str
+    sizes: tuple[int, ...]
+
+    @property
+    def indices(self) -> int:
+        return 2 if self.layout == "coordinate" else 0
+
+    @property
+    def columns(self) -> list[str]:
+        return [INTEGER] * self.indices + _FIELDS.get(self.field, [REAL])
+
+    @property
+    def entries(self) -> int:
+        rows, columns, *stated = self.sizes
+        triangle = rows * (rows + (-1 if self.symmetry == "skew-symmetric" else 1)) // 2
+        return stated[0] if stated else rows * columns if self.symmetry == "general" else triangle
+
+    def count_if_clean(self, block: bytes) -> int | None:
+        values = len(self.columns) - self.indices
+        return scan.count_if_clean(block, self.indices, values, self.field == "integer")
+
+
+class _Feed(io.RawIOBase):
+    """Blocks as a stream, so that SciPy's threads parse some while we check the next."""
+
+    def __init__(self, blocks: Iterator[bytes]) -> None:
+        self.blocks, self.left = blocks, memoryview(b"")
+        self.error: BaseException | None = None
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            self.left = self.left or memoryview(next(filter(None, self.blocks), b""))
+        except BaseException as error:  # It could not pass through SciPy's C++ unchanged.
+            self.error = error
+        size = min(len(buffer), len(self.left))
+        buffer[:size], self.left = self.left[:size], self.left[size:]
+        return size
+
+    def finish(self) -> None:
+        """Raise any fault in the text, whether or not SciPy read so far."""
+        if self.error is not None:
+            raise self.error
+        for _ in self.blocks:
+            pass
+
+
+def read(text: Text, blocks: Iterator[bytes]) -> tuple[scipy.sparse.coo_array, bool]:
+    """The matrix, and whether it is Hermitian by construction."""
+    path = text.path
+    header, number, rest = _header(path, blocks)
+    text.expect(header.entries)
+    good = _good_lines(path, itertools.chain([rest], blocks), number, header)
+    sizes = " ".join(map(str, header.sizes))
+    first = [f"%%MatrixMarket matrix {' '.join(header[:3])}\n{sizes}\n".encode()]
+    for count, block in good:
+        first.append(block)
+        if count * _PROVEN >= header.entries:
+            break
+    feed = _Feed(itertools.chain(first, (block for _, block in good)))
+    try:
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BufferedReader(feed), spmatrix=False))
+    except (ValueError, OverflowError) as error:
+        feed.finish()
+        reason = re.sub(r"^Line \d+: ", "", str(error))  # Its count is of the good lines.
+        raise ValueError(f"{path} is not a valid Matrix Market file: {reason}") from error
+    feed.finish()
+    if header.indices and header.symmetry != "general":
+        _check_one_triangle(path, matrix, header)
+    return matrix, header.symmetry == "symmetric" and header.field != "complex"
+
+
+def _good_lines(
+    path: Path, blocks: Iterator[bytes], number: int, header: Header
+) -> Iterator[tuple[int, bytes]]:
+    """Each block as SciPy should see it, with the count of entries so far."""
+    count = 0
+    for block in blocks:
+        if (lines := header.count_if_clean(block)) is None:
+            lines, block = block.count(b"\n"), _tidied(path, block, number, header)
+            count += block.count(b"\n")
+        else:
+            count += lines
+        number += lines
+        if count > header.entries:
+            break
+        yield count, block
+    if count != header.entries:
+        found = f"{count}. It may have been cut short" if count < header.entries else "more"
         raise ValueError(
-            f"{path} is not symmetric (Hermitian), which CG needs: entry ({i + 1}, {j + 1}) is "
-            f"{matrix[i, j]:.12g} but ({j + 1}, {i + 1}) is {matrix[j, i]:.12g}."
+            f"{path} is not a valid Matrix Market file: its header calls for {header.entries} "
+            f"entries, but it has {found}."
         )
-    return matrix
 
 
-def read_vector(path: Path) -> np.ndarray:
-    """A vector from a Matrix Market file, or from plain text with one number a line."""
-    lines = _lines(path)
-    if lines[0][1].startswith("%%matrixmarket"):
-        values = scipy.sparse.coo_array(_parse(path, lines)).toarray()
-        if 1 not in values.shape:
-            raise ValueError(f"{path} has shape {values.shape}, but should hold one vector.")
-        return values.ravel()
-    lines = [(number, line) for number, line in lines if line[0] not in "#%"]
-    _check_lines(path, lines, [_REAL])
-    return np.array([float(line) for _, line in lines])
+def _header(path: Path, blocks: Iterator[bytes]) -> tuple[Header, int, bytes]:
+    """That, the number of the line after it, and the rest of its block."""
+    banner: list[str] = []
+    number = 1
+    for block in blocks:
+        for found in re.finditer(rb"[^\n]+", block):
+            words = plain(found[0]).split()
+            if not words or (banner and words[0].startswith("%")):
+                continue
+            if banner:
+                number += block.count(b"\n", 0, found.start())
+                return _sized(path, banner, words, number), number + 1, block[found.end() + 1 :]
+            if len(banner := words) != 5 or words[:2] != [BANNER, "matrix"]:
+                raise _no_header(path)
+        number += block.count(b"\n")
+    raise _no_header(path) if banner else ValueError(f"{path} is empty.")
 
 
-def write_vector(path: Path, vector: np.ndarray) -> None:
-    """As Matrix Market or plain text, and gzipped or not, as the name says."""
-    name = path.name.lower()
-    write = scipy.io.mmwrite if name.removesuffix(".gz").endswith(".mtx") else np.savetxt
-    write(buffer := io.BytesIO(), vector[:, None])
-    path.write_bytes(
-        gzip.compress(buffer.getvalue()) if name.endswith(".gz") else buffer.getvalue()
+def _no_header(path: Path) -> ValueError:
+    return ValueError(
+        f"{path} is not a Matrix Market file, nor SciPy's .npz or NumPy's .npy. The first starts "
+        "with a line such as '%%MatrixMarket matrix coordinate real symmetric', then the sizes."
     )
 
 
-def _lines(path: Path) -> list[tuple[int, str]]:
-    """The lines that are not blank, with their numbers: lower-case and single-spaced."""
-    try:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise ValueError(f"cannot read {path}: {reason}.") from error
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only comments can hold anything but ASCII, so a wrong guess at the code page is harmless.
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace").lower()
-    text = re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", text)  # Fortran's exponent
-    numbered = enumerate(io.StringIO(text.rstrip("\x1a"), newline=None), start=1)
-    lines = [(number, " ".join(line.split())) for number, line in numbered if line.strip()]
-    if not lines:
-        raise ValueError(f"{path} is empty.")
-    return lines
-
-
-def _check_lines(path: Path, lines: list[tuple[int, str]], fields: list[str]) -> None:
-    pattern = re.compile(" ".join(fields), re.ASCII)
-    for number, line in lines:
-        if not pattern.fullmatch(line):
-            raise ValueError(
-                f"{path}, line {number}: expected {len(fields)} number(s) of the declared type, "
-                f"with spaces between and '.' for decimals, but found {line[:60]!r}."
-            )
-
-
-def _check_size(path: Path, body: list[tuple[int, str]], layout: str, symmetry: str) -> None:
-    """SciPy would fill up a symmetric array that is cut short, and crash on an empty one."""
-    _check_lines(path, body[:1], [r"\+?\d+"] * (3 if layout == "coordinate" else 2))
-    rows, columns, *stated = map(int, body[0][1].split())
+def _sized(path: Path, banner: list[str], words: list[str], number: int) -> Header:
+    _, _, layout, field, symmetry = banner
+    _check_line(path, number, " ".join(words), [r"\+?\d{1,99}"] * (2 + (layout == "coordinate")))
+    header = Header(layout, field, symmetry, tuple(map(int, words)))
+    rows, columns = header.sizes[:2]
+    limits.check_size(path, (rows, columns), header.entries)
     if min(rows, columns) == 0 or (symmetry != "general" and rows != columns):
         need = "at least one row and one column" if min(rows, columns) == 0 else "to be square"
         raise ValueError(f"{path} is {rows} × {columns}, but needs {need}.")
-    triangle = rows * (rows + (-1 if symmetry == "skew-symmetric" else 1)) // 2
-    wanted = stated[0] if stated else rows * columns if symmetry == "general" else triangle
-    if len(body) - 1 != wanted:
+    return header
+
+
+def _tidied(path: Path, block: bytes, first: int, header: Header) -> bytes:
+    lines = [" ".join(line.split()) for line in plain(block).split("\n")]
+    text = "".join(f"{line}\n" for line in lines if line and line[0] != "%")
+    if header.count_if_clean(tidy := text.encode()) is not None:
+        return tidy
+    for number, line in enumerate(lines, first):
+        if line and line[0] != "%":
+            _check_line(path, number, line, header.columns)
+    return re.sub(r"(?<!e)\+", "", text).encode()
+
+
+def _check_line(path: Path, number: int, line: str, columns: list[str]) -> None:
+    if not re.fullmatch(" ".join(columns), line, re.ASCII):
         raise ValueError(
-            f"{path} is not a valid Matrix Market file: its header calls for {wanted} entries, but "
-            f"it has {len(body) - 1}. It may have been cut short."
+            f"{path}, line {number}: expected {len(columns)} number(s) of the declared type, "
+            f"with spaces between and '.' for decimals, but found {line[:60]!r}."
         )
 
 
-def _parse(path: Path, lines: list[tuple[int, str]]) -> scipy.sparse.coo_array:
-    header = lines[0][1].split()
-    body = [(number, line) for number, line in lines[1:] if not line.startswith("%")]
-    if len(header) != 5 or header[0] != "%%matrixmarket" or not body:
+def _check_one_triangle(path: Path, matrix: scipy.sparse.coo_array, header: Header) -> None:
+    """SciPy lists the stored entries first, and then their mirror images."""
+    i, j = (index[: header.entries] for index in matrix.coords)
+    if not ((above := i < j).any() and (below := i > j).any()):
+        return
+    n = np.int64(matrix.shape[0])
+    if np.isin(i[above] * n + j[above], j[below] * n + i[below]).any():
         raise ValueError(
-            f"{path} is not a Matrix Market file: it should start with a line such as "
-            "'%%MatrixMarket matrix coordinate real symmetric', then the sizes."
+            f"{path} is marked '{header.symmetry}' but stores both triangles, which would double "
+            "them. Mark it 'general'."
         )
-    _, _, layout, field, symmetry = header
-    _check_size(path, body, layout, symmetry)
-    # SciPy would read "1,5" as 1 and pass over a surplus column without a word.
-    indices = [_INTEGER] * 2 if layout == "coordinate" else []
-    _check_lines(path, body[1:], indices + _FIELDS.get(field, [_REAL]))
-    rows = ["%%MatrixMarket " + " ".join(header[1:]), *(line for _, line in body), ""]
-    text = re.sub(r"(?<!e)\+", "", "\n".join(rows))
-    try:
-        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False))
-    except (ValueError, OverflowError) as error:
-        reason = re.sub(r"^Line \d+: ", "", str(error))  # Its count is of the cleaned text.
-        raise ValueError(f"{path} is not a valid Matrix Market file: {reason}") from error
-    if indices and symmetry != "general":
-        stored = {(int(i), int(j)) for i, j, *_ in (line.split() for _, line in body[1:])}
-        if any(i < j and (j, i) in stored for i, j in stored):
-            raise ValueError(
-                f"{path} is marked '{symmetry}' but stores both triangles, which would double "
-                "them. Mark it 'general'."
-            )
-    return matrix.astype(np.result_type(matrix.dtype, float))
