@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cgjax._files.source import REAL, UNSIGNED
 
-_NUMBER = re.compile(rf"{REAL}|(?:{REAL}[-+]|[-+]?){UNSIGNED}j", re.ASCII)
+_NUMBER = re.compile(rf"{REAL}(?:j|[-+]{UNSIGNED}j)?", re.ASCII)
 _SEPARATORS = "\t;|,"  # The comma is last, since beside any other it is a decimal mark.
 _SAMPLE = 9  # lines, from the middle, which are unlikely to be titles
 
@@ -49,12 +49,7 @@ def split(path: Path, text: str) -> tuple[list[Row], str]:
         separator = " "
     rows = []
     for k, line in lines:
-        line = line.replace("\t", " ").strip() if separator == " " else line
-        try:
-            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error as error:
-            raise ValueError(f"{path}, line {k}: {error}.") from error
-        cells = [cell.strip() for cell in cells]
+        cells = [cell.strip() for cell in _cells(path, k, line, separator)]
         while cells and not cells[-1]:
             cells.pop()
         if cells or line.strip() == '""':  # That is how pandas writes a missing value.
@@ -62,13 +57,24 @@ def split(path: Path, text: str) -> tuple[list[Row], str]:
     return _with_points(path, rows), separator
 
 
+def _cells(path: Path, number: int, line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.split(None if separator == " " else separator)
+    line = line.replace("\t", " ").strip() if separator == " " else line
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {number}: {error}.") from error
+
+
 def _with_points(path: Path, rows: list[Row]) -> list[Row]:
     """A comma inside a cell is a decimal mark, unless all such commas could group thousands."""
 
     def pointed(cell: str) -> str:
-        return new if "," in cell and is_number(new := cell.replace(",", ".")) else cell
+        return new if is_number(new := cell.replace(",", ".")) else cell
 
-    commas = [(row.line, cell) for row in rows for cell in row.cells if pointed(cell) != cell]
+    commas = [(row.line, cell) for row in rows for cell in row.cells if "," in cell]
+    commas = [(line, cell) for line, cell in commas if pointed(cell) != cell]
     if not commas:
         return rows
     mixed = any("." in cell and is_number(cell) for row in rows for cell in row.cells)

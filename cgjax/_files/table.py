@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cgjax._files import scan
 from cgjax._files.cells import Row, is_number, split
 
 _PARTS = (
@@ -18,6 +19,8 @@ _PARTS = (
 
 def read(path: Path, text: str, n: int) -> np.ndarray:
     """The number of entries that it should have, n, settles most doubts. It may have another."""
+    if scan.count_if_clean(text.encode(), 0, 1, False) == n:
+        return np.array(text.split(), float)
     rows, separator = split(path, text)
     if not rows:
         raise ValueError(f"{path} is empty.")

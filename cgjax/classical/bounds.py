@@ -25,22 +25,40 @@ def _steps(kappa: Array, tolerance: Array) -> Array:
 
 
 def steepest_descent_bound(condition_number: ArrayLike, steps: ArrayLike) -> Array:
-    """((κ − 1)/(κ + 1))^steps."""
+    """((κ − 1)/(κ + 1))^steps.
+
+    Args:
+        condition_number: κ, the ratio of the largest eigenvalue to the least.
+        steps: A number of steps, or an array of them.
+    """
     return _bound(_kappa(condition_number), steps)
 
 
 def cg_bound(condition_number: ArrayLike, steps: ArrayLike) -> Array:
-    """2((√κ − 1)/(√κ + 1))^steps."""
+    """2((√κ − 1)/(√κ + 1))^steps.
+
+    Args:
+        condition_number, steps: As for `steepest_descent_bound`.
+    """
     return 2 * _bound(jnp.sqrt(_kappa(condition_number)), steps)
 
 
 def steepest_descent_steps(condition_number: ArrayLike, tolerance: ArrayLike) -> Array:
-    """The fewest steps at which that method's bound meets `tolerance`, as a whole float."""
+    """The fewest steps at which that method's bound meets `tolerance`, as a whole float.
+
+    Args:
+        condition_number: As for `steepest_descent_bound`.
+        tolerance: The error in the A-norm, relative to that at the start.
+    """
     return _steps(_kappa(condition_number), arguments.as_array("tolerance", tolerance))
 
 
 def cg_steps(condition_number: ArrayLike, tolerance: ArrayLike) -> Array:
-    """The fewest steps at which CG's bound meets `tolerance`, as a whole float."""
+    """The fewest steps at which CG's bound meets `tolerance`, as a whole float.
+
+    Args:
+        condition_number, tolerance: As for `steepest_descent_steps`.
+    """
     return _steps(
         jnp.sqrt(_kappa(condition_number)), arguments.as_array("tolerance", tolerance) / 2
     )

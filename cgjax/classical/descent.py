@@ -29,9 +29,13 @@ def gradient_descent(
     history: bool = True,
     on_failure: OnFailure = "raise",
 ) -> Path:
-    """x ← x − rate·g. With `backtrack`, each step halves the rate until Armijo's condition holds.
+    """x ← x − rate·g.
 
-    `ftol` also stops it once a step lowers f by no more than that.
+    Args:
+        f, x0, rtol, max_steps, history, on_failure: As for `steepest_descent`.
+        rate: The step's length, as a multiple of the gradient g.
+        backtrack: Whether each step halves the rate until Armijo's condition holds.
+        ftol: If given, also stop once a step lowers f by no more than this.
     """
     check_quadratic(f)
     arguments.check_flag("backtrack", backtrack)
@@ -62,7 +66,17 @@ def steepest_descent(
     history: bool = True,
     on_failure: OnFailure = "raise",
 ) -> Path:
-    """The exact step along −g, with one product a step."""
+    """The exact step along −g, with one product a step.
+
+    Args:
+        f: A `Quadratic`.
+        x0: The start. The default is zero.
+        rtol: Stop when the gradient is this share of ‖b‖ or of the first gradient, whichever is
+            larger. The default is 1e-5 in float32 and 1e-10 in float64.
+        max_steps: The step limit.
+        history: Whether to keep `.iterates` and `.directions`.
+        on_failure: As for `cgjax.solve`.
+    """
     check_quadratic(f)
     return follow(_steepest, f, x0, None, max_steps, rtol, history, on_failure)
 
@@ -80,7 +94,11 @@ def coordinate_descent(
     history: bool = True,
     on_failure: OnFailure = "raise",
 ) -> Path:
-    """The exact step along each axis in turn. n steps make one sweep of Gauss-Seidel."""
+    """The exact step along each axis in turn. n steps make one sweep of Gauss-Seidel.
+
+    Args:
+        f, x0, rtol, max_steps, history, on_failure: As for `steepest_descent`.
+    """
     check_quadratic(f)
     return follow(_along_axis, f, x0, None, max_steps, rtol, history, on_failure)
 

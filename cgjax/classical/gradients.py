@@ -31,6 +31,10 @@ def conjugate_gradient(
     `full` it is conjugated against all of them, which keeps termination in n steps under rounding
     and costs O(nk) memory for k steps.
 
+    Args:
+        f, x0, rtol, max_steps, history, on_failure: As for `steepest_descent`.
+        full: Whether to conjugate against every earlier direction.
+
     Example:
         >>> from cgjax import classical
         >>> f = classical.Quadratic([[1, -0.5], [-0.5, 1]], [0, 0])

@@ -14,6 +14,11 @@ Point = Float[Array, " n"]
 class Quadratic(eqx.Module):
     """f(x) = ½xᵀAx − bᵀx + c. `A` is replaced by its symmetric part, which gives the same f.
 
+    Args:
+        A: A real matrix of shape (n, n).
+        b: A real vector of shape (n,).
+        c: The constant term.
+
     Example:
         >>> from cgjax.classical import Quadratic
         >>> f = Quadratic([[2, 2], [0, 2]], [3, 3])
@@ -39,7 +44,13 @@ class Quadratic(eqx.Module):
 
     @classmethod
     def from_form(cls, B: ArrayLike, b: ArrayLike, a: ArrayLike = 0.0) -> "Quadratic":
-        """f(x) = xᵀBx + bᵀx + a. For a symmetric B, its minimiser solves 2Bx = −b."""
+        """f(x) = xᵀBx + bᵀx + a. For a symmetric B, its minimiser solves 2Bx = −b.
+
+        Args:
+            B: A real matrix of shape (n, n).
+            b: The linear term.
+            a: The constant term.
+        """
         return cls(2 * arguments.as_array("B", B), -arguments.as_array("b", b), a)
 
     def _point(self, name: str, x: ArrayLike) -> Point:
@@ -52,6 +63,11 @@ class Quadratic(eqx.Module):
         return matmul(x, matmul(self.A, x) / 2 - self.b) + self.c
 
     def gradient(self, x: ArrayLike) -> Point:
+        """Ax − b.
+
+        Args:
+            x: A point like `b`.
+        """
         return matmul(self.A, self._point("x", x)) - self.b
 
     @property
@@ -61,13 +77,25 @@ class Quadratic(eqx.Module):
         return jnp.linalg.solve(factor.T, jnp.linalg.solve(factor, self.b))
 
     def inner(self, u: ArrayLike, v: ArrayLike) -> Scalar:
-        """uᵀAv. Where it is zero, u and v are conjugate."""
+        """uᵀAv. Where it is zero, u and v are conjugate.
+
+        Args:
+            u, v: A vector like `b`.
+        """
         return matmul(self._point("u", u), matmul(self.A, self._point("v", v)))
 
     def norm(self, v: ArrayLike) -> Scalar:
-        """√(vᵀAv)."""
+        """√(vᵀAv).
+
+        Args:
+            v: A vector like `b`.
+        """
         return jnp.sqrt(self.inner(v, v))
 
     def project(self, v: ArrayLike, onto: ArrayLike) -> Point:
-        """The multiple of `onto` that is closest to `v` in the A-norm."""
+        """The multiple of `onto` that is closest to `v` in the A-norm.
+
+        Args:
+            v, onto: A vector like `b`.
+        """
         return self.inner(v, onto) / self.inner(onto, onto) * self._point("onto", onto)

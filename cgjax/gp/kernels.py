@@ -24,7 +24,12 @@ class Kernel(eqx.Module):
 
     @abc.abstractmethod
     def pairwise(self, X: Float[Array, "n d"], Z: Float[Array, "m d"]) -> Float[Array, "n m"]:
-        """The kernel at every pair of rows."""
+        """The kernel at every pair of rows.
+
+        Args:
+            X: n points, as rows.
+            Z: m points. The result has shape (n, m).
+        """
 
     def __call__(self, x: ArrayLike, z: ArrayLike) -> Float[Array, ""]:
         x, z = (arguments.as_array(name, p).reshape(1, -1) for name, p in {"x": x, "z": z}.items())
@@ -123,14 +128,23 @@ class Radial(_Scaled):
 
 
 class RBF(Radial):
-    """variance·exp(−r²/2), where r = ‖(x − z)/lengthscale‖."""
+    """variance·exp(−r²/2), where r = ‖(x − z)/lengthscale‖.
+
+    Args:
+        lengthscale: The unit of distance: one positive number, or one for each input.
+        variance: The factor before the formula.
+    """
 
     def _profile(self, squares: Array) -> Array:
         return jnp.exp(-squares / 2)
 
 
 class Matern12(Radial):
-    """variance·exp(−r), where r = ‖(x − z)/lengthscale‖."""
+    """variance·exp(−r), where r = ‖(x − z)/lengthscale‖.
+
+    Args:
+        lengthscale, variance: As for `RBF`.
+    """
 
     def _profile(self, squares: Array) -> Array:
         return jnp.exp(-root(squares))
@@ -148,7 +162,11 @@ _matern32.defjvps(lambda change, _, squares: change * (-1.5 * jnp.exp(-smooth_ro
 
 
 class Matern32(Radial):
-    """variance·(1 + s)·exp(−s), where s = √3·‖(x − z)/lengthscale‖."""
+    """variance·(1 + s)·exp(−s), where s = √3·‖(x − z)/lengthscale‖.
+
+    Args:
+        lengthscale, variance: As for `RBF`.
+    """
 
     def _profile(self, squares: Array) -> Array:
         return _matern32(squares)
@@ -164,14 +182,22 @@ _matern52.defjvps(lambda change, _, squares: change * (-5 / 6 * _matern32(5 / 3 
 
 
 class Matern52(Radial):
-    """variance·(1 + s + s²/3)·exp(−s), where s = √5·‖(x − z)/lengthscale‖."""
+    """variance·(1 + s + s²/3)·exp(−s), where s = √5·‖(x − z)/lengthscale‖.
+
+    Args:
+        lengthscale, variance: As for `RBF`.
+    """
 
     def _profile(self, squares: Array) -> Array:
         return _matern52(squares)
 
 
 class Linear(_Scaled):
-    """variance·(x/lengthscale)ᵀ(z/lengthscale)."""
+    """variance·(x/lengthscale)ᵀ(z/lengthscale).
+
+    Args:
+        lengthscale, variance: As for `RBF`.
+    """
 
     def pairwise(self, X: Array, Z: Array) -> Array:
         k = self._for(X)
@@ -180,7 +206,14 @@ class Linear(_Scaled):
 
 
 class Periodic(Positive):
-    """variance·exp(−2 Σ sin²(π(xᵢ − zᵢ)/periodᵢ) / lengthscaleᵢ²)."""
+    """variance·exp(−2 Σ sin²(π(xᵢ − zᵢ)/periodᵢ) / lengthscaleᵢ²).
+
+    Args:
+        lengthscale: The smaller, the more detail within a period. One number, or one for each
+            input.
+        variance: As for `RBF`.
+        period: One positive number, or one for each input.
+    """
 
     lengthscale: Array
     variance: Array

@@ -39,7 +39,10 @@ def gaussian_logpdf(
 ) -> Estimate:
     """Estimate log N(y; 0, A) for any real positive definite operator `A`.
 
-    For another mean, subtract it from `y`. The options are those of `cgjax.logdet`.
+    Args:
+        A: The covariance, in any form that `solve` takes.
+        y: A vector that `A` acts on. For a mean other than zero, subtract it.
+        key, preconditioner, num_probes, rtol, max_steps, on_failure: As for `cgjax.logdet`.
     """
     check_policy(on_failure)
     A = as_operator("A", A)
@@ -84,7 +87,8 @@ def log_marginal_likelihood(
     `.value` has first derivatives in the kernel, the noise, the mean, `X` and `y`.
 
     Args:
-        kernel: One of ours, or any function `k(x, z)` of two points of shape (d,).
+        kernel: One of ours, or any function `k(x, z)` of two points of shape (d,). With one input,
+            it may take two scalars.
         X: The inputs, of shape (n, d) or (n,), or a `grid`. Dates count as days since 1970.
         y: The targets, of shape (n,) or (n, 1).
         noise_variance: One number, or one for each point.
@@ -92,8 +96,9 @@ def log_marginal_likelihood(
         mean: A constant, or a function of one point. The default is zero.
         method: "cholesky", "cg", or "auto", which is Cholesky up to 3,000 points.
         rank: If given, CG runs with a pivoted Cholesky preconditioner of this rank; 0 means none.
-        num_probes, rtol, max_steps, on_failure: As for `cgjax.logdet`. In float64 the default
-            `rtol` is n/10⁶, kept between 1e-4 and 1e-2.
+        num_probes, max_steps, on_failure: As for `cgjax.logdet`.
+        rtol: The loosest that the solves may be. In float64 the default is n/10⁶, kept between
+            1e-4 and 1e-2. Otherwise it is that of `logdet`.
         memory_budget: The kernel matrix is stored if it fits in so many bytes.
 
     Example:

@@ -33,7 +33,12 @@ _SAME_CODE = 1e-4  # Another device may round those values differently, even in 
 
 
 def save(file: File, posterior: Posterior) -> None:
-    """Write a posterior to a path or a binary file. `load` opens it with no template or pickle."""
+    """Write a posterior. `load` opens it with no template or pickle.
+
+    Args:
+        file: A path, or a binary file.
+        posterior: From `condition` or `fit`.
+    """
     if not isinstance(posterior, Posterior):
         raise TypeError(
             f"`posterior` must come from `condition` or `fit`, not be a {type(posterior).__name__}."
@@ -61,6 +66,7 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     """Open what `save` wrote.
 
     Args:
+        file: A path, or a binary file.
         kernel, mean: A file holds no code, so if either had code of your own, pass one that is
             built in the same way. It gets the saved parameters, and is checked on saved values.
 

@@ -74,7 +74,7 @@ def hypergradient(
 
     Args:
         inner: The inner objective, called as `outer` is.
-        x_star: Its minimiser at these `params`, from any solver.
+        x_star: The minimiser of `inner` at these `params`, from any solver.
         params: The hyperparameters, as any pytree.
         recycle: `cgjax.recycler(x_star)` at first, and then the `.recycle` of the last result.
         outer: The outer objective, a smooth function to a real scalar.

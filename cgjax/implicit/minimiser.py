@@ -50,6 +50,9 @@ def argmin(
     They reach `args` and whatever `fun` closes over, and never pass through the solver.
 
     Args:
+        fun: A smooth function to a real scalar.
+        x_star: The solution: an array, a pytree or an Equinox model.
+        args: A tuple of further arguments to the function.
         bounds: Those that the solver kept to, as for `minimize`. An active variable follows its
             bound, and is put on it if the solver stopped just short.
         tol: No entry of the gradient at `x_star` may be larger. By default each entry has its
@@ -57,8 +60,9 @@ def argmin(
         damping: Added to the Hessian's diagonal. The derivative is then steadier, but biased.
         hessian: An operator to use in the Hessian's place, such as `operators.gauss_newton`.
         preconditioner: It approximates the inverse Hessian.
-        adjoint: As for `solve`. `{"max_steps": 10, "truncate": True}` cuts the solve short.
-        on_failure: What to do if `x_star` is not stationary, or a derivative's solve fails.
+        adjoint: As for `cgjax.solve`. `{"max_steps": 10, "truncate": True}` cuts the solve short.
+        on_failure: As for `cgjax.solve`. It applies if `x_star` is no solution, or a derivative's
+            solve fails.
 
     Example:
         >>> import jax, cgjax

@@ -32,12 +32,15 @@ def root(
     on the normal equations takes over.
 
     Args:
+        residual: A function from `x_star` to a pytree like it.
+        x_star, args, adjoint, on_failure: As for `argmin`.
+        tol: No entry of the residual at `x_star` may be larger. By default each has its own bound,
+            as in `argmin`.
+        damping: Added to the diagonal of J. The derivative is then steadier, but biased.
         symmetric: Whether J is known to be symmetric, which spares a probe and some compiling.
         linear_solver: Your own `solve(matvec, b) -> x` instead. Its true residual is checked.
         preconditioner: It approximates J⁻¹, and must be positive definite if `symmetric`. One for
             JᴴJ and JJᴴ is recognised, and serves the normal equations.
-
-    The rest are as for `argmin`.
 
     Example:
         >>> import jax, cgjax
@@ -65,6 +68,11 @@ def fixed_point(
     """Return `x_star`, which equals `step(x_star, *args)`, with the fixed point's derivatives.
 
     It is `root` for the residual x − step(x), and the options speak of that residual.
+
+    Args:
+        step: A function from `x_star` to a pytree like it.
+        x_star, args, tol, damping, symmetric, linear_solver: As for `root`.
+        preconditioner, adjoint, on_failure: As for `root`.
     """
     inputs = (step, parameters.as_args(args), True, *_solver(symmetric, linear_solver))
     return differentiable(_build, inputs, x_star, tol, damping, preconditioner, adjoint, on_failure)

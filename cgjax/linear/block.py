@@ -35,8 +35,15 @@ def solve_block(
 ) -> Solution:
     """Solve AX = B for B of shape (n, k), with one matrix-matrix product a step.
 
-    The arguments are those of `solve`, and `A` still maps one vector. Each column takes its own
-    steps to its own tolerance. `x` has the shape of `B`; the other fields have an entry for each.
+    Each column takes its own steps to its own tolerance. `x` has the shape of `B`; the other fields
+    have an entry for each.
+
+    Args:
+        A: As for `cgjax.solve`. It still maps one vector.
+        B: The right-hand sides, as columns.
+        x0: First guesses, like `B`.
+        method, preconditioner, null_space, rtol, atol, max_steps: As for `cgjax.solve`.
+        adjoint, history, progress, on_failure, axis_name: As for `cgjax.solve`.
 
     Example:
         >>> import cgjax

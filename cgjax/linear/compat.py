@@ -31,8 +31,15 @@ def cg(
 ) -> tuple[Vector, Int[Array, ""]]:
     """A replacement for `jax.scipy.sparse.linalg.cg` whose `info` means something.
 
-    It never raises for lack of convergence, in derivatives either: use `solve` for that.
-    `rtol` is SciPy's name for `tol`. `A` and `M` may each be positive or negative definite.
+    It never raises for lack of convergence, in derivatives either: use `solve` for that. `A` and
+    `M` may each be positive or negative definite.
+
+    Args:
+        A, b, x0, atol: As for `cgjax.solve`.
+        tol: The relative tolerance on the true residual.
+        maxiter: The step limit. The default is 10n.
+        M: A preconditioner, which approximates A⁻¹.
+        rtol: SciPy's name for `tol`.
 
     Returns:
         `x` and `info`. `info` is 0 if the true residual meets the tolerance, the number of steps

@@ -47,13 +47,20 @@ def least_squares(
 ) -> Solution:
     """Minimise ‖Ax − b‖² + damping·‖x‖², with a product by A and one by its transpose a step.
 
-    `A` is a rectangular array, a sparse matrix or a linear function. For a function, pass `x0`
-    unless x has the shape of b. A real `x0` means a real unknown. With fewer equations than
-    unknowns the answer is the one of least norm, so `x0` then gives only the shape, and a
-    preconditioner is refused.
+    With fewer equations than unknowns the answer is the one of least norm, so `x0` then gives only
+    the shape, and a preconditioner is refused.
 
     The tolerances, `residual_norm`, the history and the preconditioner are those of the normal
     equations, (AᴴA + damping·I)x = Aᴴb. Derivatives need damping or an `A` of full rank.
+
+    Args:
+        A: A rectangular array, a sparse matrix or a linear function.
+        b: An array or a pytree like the output of `A`.
+        x0: A first guess. A function needs one unless x has the shape of b. A real one means a real
+            unknown.
+        damping: The weight of the penalty on x.
+        preconditioner: It approximates the inverse of AᴴA + damping·I.
+        rtol, atol, max_steps, adjoint, history, progress, on_failure: As for `cgjax.solve`.
 
     Example:
         >>> import cgjax

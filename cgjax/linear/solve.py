@@ -60,7 +60,8 @@ def solve(
         adjoint: `rtol`, `atol`, `max_steps` and `on_failure` for the solves inside derivatives.
         history: Whether to record residuals and coefficients in `.history`.
         progress: Whether to show a progress bar.
-        on_failure: "raise", "warn" or "ignore".
+        on_failure: "raise", "warn", "ignore", or "nan", which makes a failed answer and its
+            derivatives NaN. The last two need no host callback.
         axis_name: Inside `shard_map`, the mesh axis, or tuple of them, that one system is spread
             over. With None, each shard solves its own.
 

@@ -20,10 +20,13 @@ def init(
     preconditioner: Any = None,
     axis_name: Hashable = None,
 ) -> State:
-    """The state before CG's first step. The arguments are those of `solve`.
+    """The state before CG's first step.
 
-    The state has `x`, `num_steps`, `status` and `residual_norm`. That norm is the recurrence's,
-    so to be sure of an answer, pass it to `solve` as `x0`: a good one takes no steps.
+    The state has `x`, `num_steps`, `status` and `residual_norm`. That norm is the recurrence's, so
+    to be sure of an answer, pass it to `solve` as `x0`: a good one takes no steps.
+
+    Args:
+        A, b, x0, preconditioner, axis_name: As for `cgjax.solve`.
 
     Example:
         >>> import cgjax
@@ -39,7 +42,12 @@ def init(
 
 
 def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
-    """One CG step, with one product. Pass the `A` and `preconditioner` that `init` was given."""
+    """One CG step, with one product.
+
+    Args:
+        A, preconditioner: Those that `init` was given.
+        state: From `init`, or from the last step.
+    """
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from `cgjax.init`, but is a {type(state).__name__}.")
     if (preconditioner is None) != (state.z is None):

@@ -75,7 +75,7 @@ def minimize(
         adjoint: `rtol`, `atol`, `max_steps` and `on_failure` for the solves inside derivatives.
         history: Whether to record each step in `.history`.
         progress: Whether to show a progress bar.
-        on_failure: "raise", "warn" or "ignore".
+        on_failure: As for `cgjax.solve`.
 
     Example:
         >>> import cgjax

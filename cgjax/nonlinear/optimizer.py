@@ -58,10 +58,15 @@ def nonlinear_cg(
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear CG with its line search, called exactly as `optax.lbfgs()` is.
 
-    It is for full-batch or large-batch objectives. The options are those of `minimize`, but by
-    default it goes on to the limit of the dtype. Once it has stopped, updates are zero until the
-    objective changes, and the state's `status` says why. With `bounds`, `optax.apply_updates` lands
-    inside them, and the first update from outside only projects.
+    It is for full-batch or large-batch objectives. Once it has stopped, updates are zero until the
+    objective changes, and the state's `status` says why.
+
+    Args:
+        bounds: A pair (lower, upper), as in `minimize`. `optax.apply_updates` lands inside them,
+            and the first update from outside only projects.
+        method: The formula for β: any of `minimize`'s but "newton-cg".
+        line_search, restart, memory, preconditioner: As for `cgjax.minimize`.
+        gtol: Stop when no entry of the gradient is larger. None goes on to the limit of the dtype.
 
     Example:
         >>> import jax.numpy as jnp, optax, cgjax
@@ -271,7 +276,10 @@ def scale_by_conjugate_gradient(
 ) -> optax.GradientTransformation:
     """The CG direction alone, for `optax.chain`. Like every `scale_by_*`, it points uphill.
 
-    The default β is one that holds up under the loose line searches of optax.
+    Args:
+        method: The formula for β: any of `minimize`'s but "daniel" and "newton-cg". The default
+            holds up under the loose line searches of optax.
+        restart, preconditioner: As for `cgjax.minimize`.
 
     Example:
         >>> import optax, cgjax

@@ -27,6 +27,11 @@ def kernel(
     block, and so does the backward pass. If `X` is sharded, the devices share out the rows, and the
     budget is for each device. On a `gp.grid`, a stationary kernel's product is an FFT.
 
+    Args:
+        k: One of the kernels of `cgjax.gp`, or any function `k(x, z)` of two points.
+        X, noise_variance: As for `cgjax.gp.log_marginal_likelihood`.
+        memory_budget: The most bytes that the stored matrix may take.
+
     Example:
         >>> import cgjax
         >>> K = cgjax.operators.kernel(lambda x, z: x @ z, [1.0, 2.0], noise_variance=0.5)

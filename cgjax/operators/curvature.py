@@ -32,9 +32,17 @@ def hessian(
 ) -> Traced:
     """The Hessian of `fun(x, *args)` plus damping·I, as an operator on vectors like its gradient.
 
-    The function is linearised once. With `data`, a pytree of arrays with one example a row, it is
-    called as `fun(x, rows, *args)` and must return the sum over those rows. `chunk_size` then
-    bounds the memory: each product linearises so many rows at a time.
+    The function is linearised once. With `data`, it must return the sum over the rows that it gets.
+
+    Args:
+        fun: A smooth function to a real scalar.
+        x: Where to take it: an array, a pytree or an Equinox model.
+        args: A tuple of further arguments to `fun`.
+        damping: Added to the diagonal.
+        data: A pytree of arrays with one example a row. `fun` is then called as `fun(x, rows,
+            *args)`.
+        chunk_size: With `data`, each product linearises only so many rows at a time, to bound the
+            memory.
 
     Example:
         >>> import jax.numpy as jnp, cgjax
@@ -63,10 +71,15 @@ def gauss_newton(
 ) -> Traced:
     """JᴴHJ plus damping·I, where J is the Jacobian of `fun` and H the Hessian of `loss`.
 
-    `fun` returns a model's outputs, and is called as for `hessian`. `loss(outputs)`, or with `data`
-    `loss(outputs, rows)`, is half their squared norm by default. If it is convex, the operator is
-    positive semidefinite. If it is a negative log-likelihood in natural parameters, as softmax
-    cross-entropy is in the logits, the operator is the Fisher matrix.
+    If `loss` is convex, the operator is positive semidefinite. If it is a negative log-likelihood
+    in natural parameters, as softmax cross-entropy is in the logits, the operator is the Fisher
+    matrix.
+
+    Args:
+        fun: It returns a model's outputs.
+        x, args, damping, data, chunk_size: As for `hessian`.
+        loss: `loss(outputs)`, or with `data` `loss(outputs, rows)`. The default is half their
+            squared norm.
     """
     x, rest = parameters.split("x", x)
 

@@ -106,6 +106,9 @@ def sparse(matrix: Any) -> Sparse:
     The pattern is analysed once, on the host. `with_values` gives it new values at no further
     cost in analysis or compiling. A traced pattern works, at the speed of BCOO.
 
+    Args:
+        matrix: Of any shape, in any of SciPy's formats, or a BCOO or BCSR with two sparse axes.
+
     Example:
         >>> import scipy.sparse, cgjax
         >>> op = cgjax.operators.sparse(scipy.sparse.csr_array([[2, 0], [1, 3]]))

@@ -11,7 +11,11 @@ from cgjax.operators.coerce import Traced, as_operator, check_square, example_ve
 
 
 def symmetrized(A: Any, like: Vector | None = None) -> LinearMap:
-    """(A + Aᴴ)/2, which has the same quadratic form as `A`. A function needs a vector `like`.
+    """(A + Aᴴ)/2, which has the same quadratic form as `A`.
+
+    Args:
+        A: As for `cgjax.solve`.
+        like: Any vector that `A` acts on. A matrix needs none.
 
     Example:
         >>> import jax.numpy as jnp, cgjax

@@ -2,14 +2,18 @@
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optax
+import optimistix
 import pytest
 from jax.experimental.sparse import BCOO
 from problems import laplacian, normal, poisson
 
 import cgjax
 from cgjax import classical, gp, implicit, operators, preconditioners
+from cgjax.integrations.lineax import CG
+from cgjax.integrations.optimistix import NonlinearCG
 
 KEY, QUIET = jax.random.key(0), {"on_failure": "ignore"}
 S = laplacian(3).tocsr()
@@ -125,6 +129,14 @@ NO_DERIVATIVE = {
     "steihaug": lambda t: cgjax.steihaug(A, b, t, **QUIET).x,
     "fit": lambda t: gp.fit(gp.RBF(t), X, b, 0.1, key=KEY, **QUIET).noise_variance,
     "classical": classical_methods,
+    "lineax": lambda t: (
+        lineax.linear_solve(
+            lineax.MatrixLinearOperator(t * jnp.asarray(A)), b, CG(), throw=False
+        ).value
+    ),
+    "optimistix": lambda t: (
+        optimistix.minimise(cost, NonlinearCG(1e-4, 1e-4), b, t, throw=False).value
+    ),
 }
 
 
