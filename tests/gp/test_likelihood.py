@@ -35,6 +35,7 @@ def exact(*point):
 
 
 @pytest.mark.parametrize("rank", [None, 150])
+@pytest.mark.long
 def test_a_small_problem_is_exact_in_every_gradient(rank):
     f = functools.partial(ours, rank=rank)
     (value, stderr), gradients = jax.jit(jax.value_and_grad(f, range(6), has_aux=True))(*POINT, KEY)

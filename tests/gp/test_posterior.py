@@ -46,6 +46,7 @@ def test_samples_have_the_posteriors_moments():
     assert abs((np.cov(draws.T) - COVARIANCE[:8, :8]) / np.outer(scale, scale)).max() < 0.04
 
 
+@pytest.mark.long
 def test_predictions_are_differentiable():
     def ours(scale, noise, new):
         post = gp.condition(gp.Matern32(scale), X, y, noise, key=KEY, rank=0, rtol=1e-11)
@@ -65,6 +66,7 @@ def test_a_kernel_class_is_told_from_a_kernel():
 
 
 @pytest.mark.parametrize("method", ["cholesky", "cg"])
+@pytest.mark.long
 def test_each_method_predicts_exactly_and_again_from_what_it_kept(method, compiles):
     post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, mean=2, method=method)
     np.testing.assert_allclose(post.predict(NEW), (MEAN + 2, np.diag(COVARIANCE)), atol=1e-7)
@@ -80,6 +82,7 @@ def test_each_method_predicts_exactly_and_again_from_what_it_kept(method, compil
     assert kept() is None
 
 
+@pytest.mark.long
 def test_neighbors_keep_the_mean_and_only_raise_the_variance(capsys):
     noise = np.linspace(0.01, 0.1, 120)
     post = gp.condition(gp.Matern32([0.3, 3.0]), X, y, noise, key=KEY)

@@ -31,6 +31,7 @@ def exact(logs):
     return outer(weights(logs), logs, y)
 
 
+@pytest.mark.long
 def test_a_run_gets_the_true_gradients_in_ever_fewer_steps():
     def step(memory, logs):
         result = hypergradient(inner, outer, weights(logs), logs, memory, args=(y,))

@@ -82,6 +82,7 @@ def test_a_smooth_path_is_extrapolated():
 @given(
     seed=st.integers(0, 10**6), damage=st.sampled_from(["noise", "copies", "nan", "units", "other"])
 )
+@pytest.mark.long
 def test_a_bad_memory_never_costs_accuracy(memory, seed, damage):
     rng = np.random.default_rng(seed)
 

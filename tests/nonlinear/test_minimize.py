@@ -236,6 +236,7 @@ def test_the_program_holds_the_objective_once():
     assert program.as_text().count("stablehlo.cosine") == 1
 
 
+@pytest.mark.long
 def test_an_equinox_model_with_aux_and_a_failure_that_keeps_it():
     model = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
     X = np.linspace(-1, 1, 16)[:, None]
