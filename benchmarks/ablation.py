@@ -1,4 +1,9 @@
-"""What each heuristic of nonlinear CG earns on the CUTEst tuning set, switched off in turn."""
+"""What each heuristic of nonlinear CG earns on the CUTEst tuning set, switched off in turn.
+
+The float32 columns round x and the value, and use the default tolerance; there a run must also end
+within 0.1% of the lowest value that any reached. Heuristics that save no calls here guard against a
+false stall, or no stall at all, in long float32 runs, under a large constant, and in extreme units.
+"""
 
 import sys
 from unittest import mock
@@ -7,7 +12,7 @@ import jax
 import numpy as np
 from cutest import LIMIT
 from cutest_problems import load, names, peers
-from harness import publish, table
+from harness import record
 
 import cgjax
 from cgjax.nonlinear import metric, restart, stopping
@@ -75,9 +80,9 @@ def report(exact, rounded):
         logs = [np.log(c[ok] / counts[0][ok]).mean() for c, ok in zip(counts, both, strict=True)]
         return np.isfinite(counts).sum(axis=1), [f"{np.exp(u):.3f}×" for u in logs]
 
-    header = ["without", f"solved of {len(exact)}", "calls", "float32: solved", "calls"]
+    header = ["without", f"solved of {len(exact)}", "calls", "float32: solved", "float32: calls"]
     rows = zip(["nothing", *SWITCHES], *cells(exact), *cells(rounded), strict=True)
-    publish("ablation", table(header, rows))
+    record("ablation", header, rows)
 
 
 if __name__ == "__main__":

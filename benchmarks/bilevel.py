@@ -9,7 +9,7 @@ import lineax
 import numpy as np
 import optax
 import optimistix
-from harness import compile_timed, publish, race, table
+from harness import compile_timed, race, record
 from sklearn.datasets import load_digits
 
 import cgjax
@@ -148,4 +148,4 @@ if __name__ == "__main__":
             for name, s in seconds.items()
         ]
     header = ["accuracy", "rule", "worst error", "compile, s", "seconds", "of jaxopt's"]
-    publish("bilevel", table(header, rows), "jaxopt", "optimistix")
+    record("bilevel", header, rows, "jaxopt", "optimistix")

@@ -1,4 +1,8 @@
-"""A true block recurrence against the independent columns of `solve_block`."""
+"""A true block recurrence against the independent columns of `solve_block`.
+
+It takes fewer steps, but pays a QR factorisation in each. It wins only on a kernel matrix with no
+preconditioner, where a preconditioner wins by more, so cgjax does not have one.
+"""
 
 from functools import partial
 
@@ -6,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from gp_problems import load, model, start
-from harness import compile_timed, poisson, publish, race, table
+from harness import compile_timed, poisson, race, record
 
 import cgjax
 
@@ -60,4 +64,4 @@ if __name__ == "__main__":
         row("kernel, plain", K, None, 4000),
         row("Poisson 128²", stencil, None, 128**2),
     ]
-    publish("block", table(["system", "columns: steps", "s", "block: steps", "s"], rows))
+    record("block", ["system", "columns: steps", "columns: s", "block: steps", "block: s"], rows)

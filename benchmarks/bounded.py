@@ -1,4 +1,8 @@
-"""Minimising in a box, beside L-BFGS-B: calls on CUTEst, or three timed jobs (--jobs)."""
+"""Minimising in a box, beside L-BFGS-B: calls on CUTEst, or three timed jobs (--jobs).
+
+SciPy is stopped at its first call that meets ‖P(x − g) − x‖∞ ≤ 1e-6, a looser test than ours. Many
+of the problems are not convex, and the solvers may end at different stationary points.
+"""
 
 import sys
 from functools import partial
@@ -8,8 +12,8 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import scipy.optimize
-from cutest_problems import BOUNDED, load_bounded, names
-from harness import compile_timed, publish, race, table
+from cutest_problems import BOUNDED, load_bounded, names, record_calls
+from harness import compile_timed, race, record
 from sklearn.datasets import load_digits
 
 import cgjax
@@ -87,8 +91,10 @@ def cutest():
     # In alphabetical order, the first of every two was used for tuning.
     halves = (summary(np.array(counts[first::2])) for first in (0, 1))
     rows = [[label, *a, *b] for label, a, b in zip(SOLVERS, *halves, strict=True)]
-    header = ["solver", "tuning: solved", "calls", "held out: solved", "calls"]
-    publish("bounded", table(header, rows), "scipy")
+    header = ["solver", "tuning: solved", "tuning: calls", "held out: solved", "held out: calls"]
+    columns = dict(zip(SOLVERS, np.transpose(counts), strict=True))
+    record_calls("bounded", names(BOUNDED), columns, "scipy")
+    record("bounded", header, rows, "scipy")
 
 
 def least_squares(dtype):
@@ -177,7 +183,7 @@ def jobs():
         "none",
         "jaxopt",
     ]
-    publish("bounded-jobs", table(header, rows), "scipy", "jaxopt")
+    record("bounded-jobs", header, rows, "scipy", "jaxopt")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,10 @@
-"""Calls to solve CUTEst problems. Options: --held-out, --methods, --newton, --write."""
+"""Calls to solve CUTEst problems. Options: --held-out, --methods, --newton, --write.
+
+The peers' counts on the tuning set come from cutest.csv (pycgdescent 0.12.1, SciPy 1.17.1, optax
+0.2.9). --held-out leaves out the few problems whose objective takes over a millisecond. --methods
+changes one choice at a time, on the tuning problems with at most 100 variables. --newton counts a
+Hessian-vector product as a call, and our closing search for negative curvature, which SciPy lacks.
+"""
 
 import sys
 from functools import partial
@@ -8,8 +14,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pycgdescent
 import scipy.optimize
-from cutest_problems import load, names, peers
-from harness import ROOT, publish, race, table
+from cutest_problems import load, names, peers, record_calls
+from harness import ROOT, race, record
 
 import cgjax
 
@@ -76,7 +82,7 @@ def summary(counts, references=("CG_DESCENT, memory 0", "CG_DESCENT, memory 11")
         [label, np.isfinite(calls).sum(), *(ratio(calls, counts[r]) for r in references)]
         for label, calls in counts.items()
     ]
-    return table(header, rows)
+    return header, rows
 
 
 def draw_profile(counts):
@@ -99,7 +105,8 @@ OURS = {"cgjax": ours, "cgjax, memory=11": partial(ours, memory=11)}
 
 def tuning_set():
     counts = run(peers(), OURS) | recorded(peers())
-    publish("cutest", summary(counts))
+    record_calls("cutest", peers(), counts)
+    record("cutest", *summary(counts))
     if "--write" in sys.argv:
         draw_profile(counts)
 
@@ -115,9 +122,10 @@ def held_out():
 
     rest = [name for name in names() if name not in peers()]
     solvers = OURS | {f"CG_DESCENT, memory {m}": partial(peer, memory=m) for m in (0, 11)}
-    counts = run(filter(is_quick, rest), solvers)
-    note = f"{len(rest) - len(counts['cgjax'])} of {len(rest)} were left out."
-    publish("cutest held-out", f"{summary(counts)}\n\n{note}", "pycgdescent")
+    chosen = list(filter(is_quick, rest))
+    counts = run(chosen, solvers)
+    record_calls("cutest-held-out", chosen, counts, "pycgdescent")
+    record("cutest-held-out", *summary(counts), "pycgdescent")
 
 
 def methods():
@@ -129,7 +137,8 @@ def methods():
     solvers = {f'`{key}="{value}"`': partial(ours, **{key: value}) for key, value in changes}
     reference = ["CG_DESCENT, memory 0"]
     counts = run(chosen, {"defaults": ours} | solvers) | recorded(chosen, reference)
-    publish("cutest methods", summary(counts, reference))
+    record_calls("cutest-methods", chosen, counts)
+    record("cutest-methods", *summary(counts, reference))
 
 
 def trust_ncg(problem):
@@ -173,7 +182,8 @@ def newton():
         return int(sol.num_evals) if sol.converged and sol.num_evals <= LIMIT else np.inf
 
     counts = run(peers(), {"cgjax, newton-cg": newton_cg, "SciPy trust-ncg": trust_ncg})
-    publish("cutest newton", summary(counts, ["SciPy trust-ncg"]), "scipy")
+    record_calls("cutest-newton", peers(), counts, "scipy")
+    record("cutest-newton", *summary(counts, ["SciPy trust-ncg"]), "scipy")
 
 
 if __name__ == "__main__":

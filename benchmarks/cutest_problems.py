@@ -4,7 +4,7 @@ import csv
 
 import jax
 import numpy as np
-from harness import CACHE, data
+from harness import CACHE, data, record
 
 jax.config.update("jax_enable_x64", True)
 FREE, BOUNDED = CACHE / "cutest", CACHE / "cutest-bounded"
@@ -64,3 +64,9 @@ def load(name):
     gradient.defjvps(lambda v, _, x: jax.vjp(jax.grad(call), x)[1](v)[0])
     fun.defjvps(lambda v, _, x: (gradient(x) * v).sum())
     return fun, x0, max(1e-6, 1e-12 * float(abs(jax.jit(gradient)(x0)).max()))
+
+
+def record_calls(name, problems, counts, *peers):
+    """Each problem's calls. An empty cell is a problem that was not solved."""
+    cells = ([f"{n:.0f}" if np.isfinite(n) else "" for n in calls] for calls in counts.values())
+    record(f"{name}-problems", ["problem", *counts], zip(problems, *cells, strict=True), *peers)

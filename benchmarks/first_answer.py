@@ -1,4 +1,9 @@
-"""The wait for a first answer and for a second, and the cost of a very small solve."""
+"""The wait for a first answer and for a second, and the cost of a very small solve.
+
+XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
+scalars into one array only moves that time elsewhere. Most of a very small solve's time is XLA's
+handing of work between threads.
+"""
 
 import itertools
 import statistics
@@ -9,7 +14,7 @@ import jax.numpy as jnp
 import lineax
 import numpy as np
 import pyamg
-from harness import compile_timed, poisson, publish, race, table, timed
+from harness import compile_timed, poisson, race, record, timed
 
 import cgjax
 
@@ -67,8 +72,8 @@ def stencil_table():
         columns.append([f"{t:.2f} ({t / first['lineax']:.2f}×)" for t in first.values()])
         peer = second["JAX's `cg`"]
         columns.append([f"{1e3 * t:.1f} ({t / peer:.3f}×)" for t in second.values()])
-    header = ["solver", "compile, s", "again, ms", "gradient: compile, s", "again, ms"]
-    return table(header, zip(SOLVERS, *columns, strict=True))
+    header = ["solver", "compile, s", "again, ms", "gradient: compile, s", "gradient: again, ms"]
+    record("first-answer", header, zip(SOLVERS, *columns, strict=True), "lineax")
 
 
 def other_table():
@@ -104,7 +109,11 @@ def other_table():
         second = race({name: call})[name]
         rows.append([name, f"{seconds:.1f}", f"{first:.1f}", f"{1e3 * second:.0f}"])
         rows[-1].append(f"{second / first:.3f}×")
-    return table(["job", "compile, s", "first call, s", "again, ms", "of the first"], rows)
+    record(
+        "first-answer-jobs",
+        ["job", "compile, s", "first call, s", "again, ms", "of the first"],
+        rows,
+    )
 
 
 def small_table():
@@ -116,9 +125,11 @@ def small_table():
     one = race({name: partial(jax.jit(f), A, b) for name, f in funs.items()}, rounds=500)
     many = race({n: partial(jax.jit(jax.vmap(f)), matrices, vectors) for n, f in funs.items()})
     rows = [[name, f"{1e6 * one[name]:.0f}", f"{1e3 * many[name]:.0f}"] for name in funs]
-    return table(["solver", "one system of size 16, µs", "10,000 under `vmap`, ms"], rows)
+    header = ["solver", "one system of size 16, µs", "10,000 under `vmap`, ms"]
+    record("small-systems", header, rows, "lineax")
 
 
 if __name__ == "__main__":
-    text = "\n\n".join([stencil_table(), other_table(), small_table()])
-    publish("first answer", text, "lineax")
+    stencil_table()
+    other_table()
+    small_table()

@@ -4,8 +4,6 @@ Each contender runs once, in a fresh process, on the same cores. Imports are not
 Options: --fit (the default), --kin40k, --satellite, --write.
 """
 
-import concurrent.futures
-import multiprocessing
 import resource
 import sys
 import time
@@ -17,19 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from gp_problems import encode, jax_cholesky, lapack, load, model, satellite, start
-from harness import publish, table, timed
+from harness import alone, record, timed
 from scipy.stats import norm
 
 from cgjax import gp
 
 KEY = jax.random.key(0)
-
-
-def alone(job, *args):
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        result = pool.submit(job, *args).result()
-    print(job.__name__, *args, result, file=sys.stderr, flush=True)
-    return result
 
 
 def twice(fit, X, y):
@@ -69,7 +60,7 @@ def small_fits():
         for label, job in jobs.items()
     ]
     header = ["fit", "first call, s", "again, s", "log likelihood"]
-    publish("gp fit", table(header, rows), "scipy", "scikit-learn")
+    record("gp-fit", header, rows, "scipy", "scikit-learn")
 
 
 def accuracy(mean, variance, y):
@@ -141,7 +132,7 @@ def kin40k_gpytorch(steps=4):
 
 def kin40k():
     header = ["fit and predict", "seconds", "test RMSE", "test log-density"]
-    publish("gp kin40k", table(header, alone(kin40k_cgjax) + alone(kin40k_gpytorch)), "gpytorch")
+    record("gp-kin40k", header, alone(kin40k_cgjax) + alone(kin40k_gpytorch), "gpytorch")
 
 
 class Trend(eqx.Module):
@@ -195,7 +186,7 @@ def image():
         ["cgjax, `Matern12() + Matern32()`", *alone(satellite_cgjax, 2)],
     ]
     header = ["method", "seconds", "CPU-seconds", "peak GB", "MAE", "RMSE", "CRPS", "95% coverage"]
-    publish("gp satellite", table(header, rows), "gpboost")
+    record("gp-satellite", header, rows, "gpboost")
 
 
 if __name__ == "__main__":

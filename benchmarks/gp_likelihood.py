@@ -1,6 +1,10 @@
 """A Gaussian process's likelihood and gradient: accuracy and time, beside two peers.
 
 Options: --small (where Cholesky wins), --protein, --write.
+
+Rows are shuffled and standardised, with lengthscales √d, variance 1 and noise variance 0.05. Errors
+are against LAPACK, and ours are the worst of three keys. The slow peers are timed once. On these
+data neighbours do not pay; the trial that finds so lengthens compiling, and `rank` skips it.
 """
 
 import importlib.util
@@ -12,7 +16,7 @@ from functools import partial
 import jax
 import numpy as np
 from gp_problems import encode, lapack, likelihood, load, model, start
-from harness import compile_timed, publish, race, table, timed
+from harness import compile_timed, race, record, timed
 
 import cgjax
 
@@ -51,63 +55,65 @@ def errors(found, exact, n):
     return np.array([abs(found[0] - exact[0]) / n, gradient / np.linalg.norm(exact[1]), gradient])
 
 
-def row(label, seconds, ours, error=None):
+def row(data, label, seconds, ours, error=None, compiling=""):
     cells = (
         ["", "", ""] if error is None else [f"{error[0]:.4f}", f"{error[1]:.1%}", f"{error[2]:.0f}"]
     )
-    return [label, f"{seconds:.1f}", f"{seconds / ours:.1f}×", *cells]
+    return [data, label, f"{seconds:.1f}", f"{seconds / ours:.1f}×", compiling, *cells]
 
 
 def large():
-    rows, notes = [], []
+    rows = []
     for name in ("elevators", "kin40k"):
         X, y = load(name, 10_000)
-        theta, programs = start(X.shape[1]), []
+        theta, programs, firsts = start(X.shape[1]), [], []
         for options in ({}, {"rank": 500}):
             both = jax.value_and_grad(partial(likelihood, **options), has_aux=True)
             program, compiling = compile_timed(both, theta, X, y, KEY)
             programs.append(program)
-            notes += [f"{compiling:.0f}"]
+            firsts.append(f"{compiling:.0f}")
 
         def ours(label, theta, exact, programs=programs, X=X, y=y):
             """The default and low rank alone, in turns."""
             runs = [
                 [timed(p, theta, X, y, key) for p in programs] for key in jax.random.split(KEY, 3)
             ]
-            for text, own in zip((label, "with `rank=500`"), zip(*runs, strict=True), strict=True):
+            for text, own in zip(
+                (label, f"{label}, `rank=500`"), zip(*runs, strict=True), strict=True
+            ):
                 worst = np.max([errors((r[0][0], r[1]), exact, len(y)) for r, _ in own], axis=0)
                 yield text, np.median([seconds for _, seconds in own]), worst
 
         exact, lapack_seconds = timed(lapack, theta, X, y)
-        found = list(ours(f"**{name}**: cgjax", theta, exact))
+        found = list(ours("cgjax", theta, exact))
         seconds = found[0][1]
-        rows += [row(label, taken, seconds, error) for label, taken, error in found]
-        rows += [row("LAPACK, closed-form gradient", lapack_seconds, seconds)]
+        for (label, taken, error), compiling in zip(found, firsts, strict=True):
+            rows.append(row(name, label, taken, seconds, error, compiling))
+        rows += [row(name, "LAPACK, closed-form gradient", lapack_seconds, seconds)]
         if HAS_TORCH:
             with_gpytorch(theta, X[:2500], y[:2500], *LADDER[0])  # To warm it.
         for settings in LADDER if HAS_TORCH else []:
             found, taken = timed(with_gpytorch, theta, X, y, *settings)
             error = errors(found, exact, len(y))
-            rows += [row(f"GPyTorch {settings}", taken, seconds, error)]
+            rows += [row(name, f"GPyTorch {settings}", taken, seconds, error)]
             print(rows[-1], file=sys.stderr, flush=True)
             if error[0] <= VALUE_TOL and error[1] <= GRADIENT_TOL:
                 break
         kernel, noise = model(theta)
         fitted = encode(cgjax.gp.fit(kernel, X[:1500], y[:1500], noise, key=KEY))
-        found = ours("cgjax, at fitted parameters", fitted, lapack(fitted, X, y))
-        rows += [row(label, taken, seconds, error) for label, taken, error in found]
+        found = ours("cgjax at fitted parameters", fitted, lapack(fitted, X, y))
+        rows += [row(name, label, taken, seconds, error) for label, taken, error in found]
     header = [
+        "data",
         "method",
         "seconds",
         "of cgjax's",
+        "compile, s",
         "value error, nats a point",
         "gradient error",
         "as a norm",
     ]
-    text = table(
-        header, rows
-    ) + "\n\nCompiling took {0} and {2} s; with `rank=500`, {1} and {3} s.".format(*notes)
-    publish("gp", text, *["gpytorch"] * HAS_TORCH, "scipy")
+    record("gp-likelihood", header, rows, *["gpytorch"] * HAS_TORCH, "scipy")
 
 
 def small():
@@ -121,7 +127,7 @@ def small():
             programs[method] = compile_timed(both, *arguments)
         seconds = race({m: partial(p, *arguments) for m, (p, _) in programs.items()}, rounds=2)
         rows.append([n, *(f"{seconds[m]:.2f} ({first:.1f})" for m, (_, first) in programs.items())])
-    publish("gp small", table(["n", "Cholesky, s (compiling)", "CG, s (compiling)"], rows))
+    record("gp-small", ["n", "Cholesky, s (compiling)", "CG, s (compiling)"], rows)
 
 
 def protein():
@@ -133,7 +139,7 @@ def protein():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     cells = [len(y), est.num_steps, f"{est.stderr / len(y):.4f}", f"{peak:.2f}"]
     header = ["rows", "CG steps", "standard error, nats a point", "peak memory, GB"]
-    publish("gp protein", table(header, [cells]))
+    record("gp-protein", header, [cells])
 
 
 if __name__ == "__main__":

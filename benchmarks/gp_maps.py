@@ -1,6 +1,10 @@
 """Gaussian processes on maps: the likelihood of scattered points and of a grid, and variances.
 
 Options: --grid, --variances, --write.
+
+The errors of scattered points are root mean squares over eight keys, in nats, against LAPACK, with
+the gradient in the parameters' logarithms. --variances gives seconds with the first call's in
+brackets, and the excess of the standard deviation at the 95th percentile.
 """
 
 import sys
@@ -20,7 +24,7 @@ from gp_problems import (
     satellite,
     start,
 )
-from harness import compile_timed, publish, race, table, timed
+from harness import compile_timed, race, record, timed
 from matplotlib.cbook import get_sample_data
 
 from cgjax import gp
@@ -63,7 +67,9 @@ def scattered(n=8000, keys=8):
         spreads = (f"{np.sqrt(np.mean(u**2)):.2f}" for u in (stated, errors, off))
         seconds = np.median([taken for _, taken in runs])
         steps = max(e.num_steps for e in estimates)
-        rows.append([name, steps, *spreads, f"{seconds:.1f}", f"{by_lapack:.1f}"])
+        rows.append(
+            [name, steps, *spreads, f"{seconds:.1f}", f"{compiling:.0f}", f"{by_lapack:.1f}"]
+        )
     header = [
         "data",
         "most steps",
@@ -71,9 +77,10 @@ def scattered(n=8000, keys=8):
         "true error",
         "gradient error",
         "seconds",
+        "compile, s",
         "LAPACK, s",
     ]
-    publish("gp scattered", f"{table(header, rows)}\n\nCompiling took {compiling:.0f} s.", "scipy")
+    record("gp-scattered", header, rows, "scipy")
 
 
 def on_grid():
@@ -94,10 +101,8 @@ def on_grid():
         ],
         ["JAX's Cholesky, 5,000", f"{seconds['dense']:.1f}", f"{its_compiling:.1f}", "", ""],
     ]
-    publish(
-        "gp grid",
-        table(["method", "seconds", "set-up and compiling, s", "steps", "standard error"], rows),
-    )
+    header = ["method", "seconds", "set-up and compiling, s", "steps", "standard error"]
+    record("gp-grid", header, rows)
 
 
 @jax.jit
@@ -137,7 +142,7 @@ def variances(n=5000, m=500):
         "`neighbors=256`",
         "its excess",
     ]
-    publish("gp variances", table(header, rows))
+    record("gp-variances", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """What the benchmarks share: timing, tables, and where the data and the results live."""
 
+import concurrent.futures
+import csv
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import re
@@ -13,6 +16,7 @@ import jax
 
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = ROOT / "benchmarks" / ".cache"
+RESULTS = ROOT / "docs" / "results"
 
 
 def data(*parts):
@@ -42,14 +46,17 @@ def race(runners, rounds=5, warm=True):
     return {name: statistics.median(t[name] for t in times) for name in runners}
 
 
+def alone(job, *args):
+    """In a fresh process."""
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        result = pool.submit(job, *args).result()
+    print(job.__name__, *args, result, file=sys.stderr, flush=True)
+    return result
+
+
 def poisson(u):
     p = jax.numpy.pad(u, 1)
     return 4 * u - p[:-2, 1:-1] - p[2:, 1:-1] - p[1:-1, :-2] - p[1:-1, 2:]
-
-
-def table(header, rows):
-    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def _hardware():
@@ -61,20 +68,22 @@ def _hardware():
     return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
 
 
-def publish(name, text, *peers):
-    """Print a result. With --write, also put it in docs/performance.md, under this JAX version."""
+def markdown(header, rows):
+    lines = [header, ["---"] + ["---:"] * (len(header) - 1), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def record(name, header, rows, *peers):
+    """Print a table. With --write, also save it among the results for this version of JAX."""
+    rows = [[str(cell) for cell in row] for row in rows]
     versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *peers))
-    flags = f"; `XLA_FLAGS={os.environ['XLA_FLAGS']}`" if os.environ.get("XLA_FLAGS") else ""
-    text = f"*{versions}; {_hardware()}{flags}*\n\n{text}"
-    print(text, end="\n\n", flush=True)
-    if "--write" not in sys.argv:
-        return
-    page = ROOT / "docs" / "performance.md"
-    content = page.read_text()
-    tag = f"{name}, jax {'.'.join(jax.__version__.split('.')[:2])}"
-    block = f"<!-- {tag} -->\n{text}\n\n"
-    end = f"<!-- end {name} -->"
-    if end not in content:
-        sys.exit(f"docs/performance.md has no place marked {end}")
-    old = re.search(rf"<!-- {re.escape(tag)} -->\n.*?(?=<!-- )", content, re.DOTALL)
-    page.write_text(content.replace(old[0], block) if old else content.replace(end, block + end))
+    names = ("XLA_FLAGS", "OPENBLAS_CORETYPE")
+    flags = "".join(f"; {name}={os.environ[name]}" for name in names if os.environ.get(name))
+    setting = f"{versions}; {_hardware()}{flags}"
+    print(f"{name} ({setting})\n\n{markdown(header, rows)}\n", flush=True)
+    if "--write" in sys.argv:
+        folder = RESULTS / f"jax-{'.'.join(jax.__version__.split('.')[:2])}"
+        folder.mkdir(parents=True, exist_ok=True)
+        with (folder / f"{name}.csv").open("w", encoding="utf-8", newline="") as file:
+            lines = [[*header, "measured with"], *([*row, setting] for row in rows)]
+            csv.writer(file, lineterminator="\n").writerows(lines)

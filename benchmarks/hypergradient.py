@@ -1,4 +1,8 @@
-"""The gradient of a validation loss in a penalty for each of many inner parameters."""
+"""The gradient of a validation loss in a penalty for each of many inner parameters.
+
+The error is against dense solves. Memory is XLA's scratch space for the whole program, the inner
+gradient descent included.
+"""
 
 from functools import partial
 
@@ -8,7 +12,7 @@ import jaxopt
 import lineax
 import numpy as np
 import optimistix
-from harness import compile_timed, publish, race, table
+from harness import compile_timed, race, record
 
 import cgjax
 
@@ -102,6 +106,7 @@ def measure(n):
 
 if __name__ == "__main__":
     (t1, m1), (t2, m2) = measure(100_000), measure(1_000_000)
-    times = table(["parameters", "rule", "error", "compile, s", "seconds", "of cgjax's"], t1 + t2)
-    memory = table(["parameters", "method", "MB at 100 inner steps", "MB at 1,000"], m1 + m2)
-    publish("hypergradient", f"{times}\n\n{memory}", "jaxopt", "optimistix")
+    header = ["parameters", "rule", "error", "compile, s", "seconds", "of cgjax's"]
+    record("hypergradient", header, t1 + t2, "jaxopt", "optimistix")
+    header = ["parameters", "method", "MB at 100 inner steps", "MB at 1,000"]
+    record("hypergradient-memory", header, m1 + m2)

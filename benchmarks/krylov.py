@@ -10,7 +10,7 @@ import lineax
 import numpy as np
 import optimistix
 import scipy.sparse.linalg
-from harness import compile_timed, poisson, publish, race, table
+from harness import compile_timed, poisson, race, record
 
 import cgjax
 
@@ -107,7 +107,7 @@ def steps():
         "products in `root`",
         "by the normal equations",
     ]
-    publish("krylov", table(header, rows), "scipy")
+    record("krylov", header, rows, "scipy")
 
 
 def step_time():
@@ -141,7 +141,7 @@ def step_time():
         "BiCGStab, default",
         "MINRES, default",
     ]
-    publish("krylov-step", table(header, rows))
+    record("krylov-step", header, rows)
 
 
 def by_cgjax(rtol, Z, W, U, **options):
@@ -207,7 +207,7 @@ def layer_time(width=256, batch=64, target=1e-6):
         columns.append([f"{1e3 * s:.1f} ({s / seconds['cgjax']:.2f}×)" for s in seconds.values()])
     rows = zip(RULES, (f"{s:.1f}" for s in compiling.values()), *columns, strict=True)
     header = ["rule", "compile, s", *(f"{name}, ms" for name in LAYERS)]
-    publish("equilibrium", table(header, list(rows)), "jaxopt", "optimistix")
+    record("equilibrium", header, rows, "jaxopt", "optimistix")
 
 
 if __name__ == "__main__":

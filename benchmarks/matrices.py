@@ -5,7 +5,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 import scipy.sparse.linalg
-from harness import data, publish, table
+from harness import data, record
 
 import cgjax
 
@@ -31,4 +31,4 @@ def row(name, A):
 
 if __name__ == "__main__":
     header = ["matrix", "n", "status", "steps", "residual", "SciPy's steps", "SciPy's residual"]
-    publish("matrices", table(header, [row(*item) for item in load_all()]), "scipy")
+    record("matrices", header, [row(*item) for item in load_all()], "scipy")

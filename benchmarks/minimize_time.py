@@ -11,7 +11,7 @@ import optax
 import optimistix
 import scipy.optimize
 from cutest import cg_descent
-from harness import compile_timed, publish, race, table, timed
+from harness import compile_timed, race, record, timed
 from sklearn.datasets import load_digits
 
 import cgjax
@@ -137,15 +137,10 @@ def measure(fun, x0):
 
 if __name__ == "__main__":
     first, second = measure(*surface()), measure(*digits())
-    columns = ["of cgjax's", "compile, s"]
-    header = ["solver", "surface (n = 10,000), ms", *columns, "digits (n = 650), ms", *columns]
+    columns = ["ms", "of cgjax's", "compile, s"]
+    header = [
+        "solver",
+        *(f"{job}: {column}" for job in ("surface", "digits") for column in columns),
+    ]
     rows = [[name, *first[name], *second[name]] for name in first]
-    publish(
-        "minimize time",
-        table(header, rows),
-        "optax",
-        "jaxopt",
-        "optimistix",
-        "scipy",
-        "pycgdescent",
-    )
+    record("minimize-time", header, rows, "optax", "jaxopt", "optimistix", "scipy", "pycgdescent")

@@ -1,4 +1,8 @@
-"""Multigrid from a closure, with its set-up in every call. Options: --sizes, --write."""
+"""Multigrid from a closure, with its set-up in every call. Options: --sizes, --write.
+
+Lognormal k is exp of a standard normal, drawn for each cell. Inclusions are overlapping balls with
+k = 1,000 in a medium with k = 1. The memory of --sizes is the compiled program's workspace.
+"""
 
 import sys
 from functools import partial
@@ -9,7 +13,7 @@ import numpy as np
 import pyamg
 import scipy.ndimage
 import scipy.sparse
-from harness import compile_timed, publish, race, table, timed
+from harness import compile_timed, race, record, timed
 
 import cgjax
 
@@ -120,7 +124,7 @@ def problems():
         beside_peers("70³, 30 inclusions", inclusions((70,) * 3, 30, 8)),
     ]
     header = ["problem", "steps", "s", "compile, s", "JAX's cg, s", "pyamg, steps / s"]
-    publish("multigrid", table(header, rows), "pyamg")
+    record("multigrid", header, rows, "pyamg")
 
 
 def sizes():
@@ -137,7 +141,7 @@ def sizes():
         )
         rows.append([f"{side}²", program(faces, b).num_steps, *cells])
     header = ["grid", "steps", "s", "ns a cell", "bytes a cell", "compile, s"]
-    publish("multigrid sizes", table(header, rows))
+    record("multigrid-sizes", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""Steps and time to 1e-8 with each preconditioner. Options: --amg, --fem, --write."""
+"""Steps and time to 1e-8 with each preconditioner. Options: --amg, --fem, --write.
+
+Cells are steps / milliseconds, and † marks a true residual that misses 1e-8. --fem differentiates
+a heat problem in the conductivity of each element.
+"""
 
 import sys
 from functools import partial
@@ -9,7 +13,7 @@ import numpy as np
 import pyamg
 import scipy.stats
 import skfem
-from harness import compile_timed, poisson, publish, race, table, timed
+from harness import compile_timed, poisson, race, record, timed
 from matrices import load_all
 from skfem.models.poisson import laplace, unit_load
 from sparse_step import as_bcoo, poisson_matrix
@@ -60,13 +64,13 @@ def all_matrices():
         costs.append(overheads)
         jax.clear_caches()
     rows.append(
-        ["**speed-up, geometric mean**", "1×", *(f"{g:.1f}×" for g in scipy.stats.gmean(gains))]
+        ["speed-up, geometric mean", "1×", *(f"{g:.1f}×" for g in scipy.stats.gmean(gains))]
     )
     for k, label in enumerate(["set-up", "compile"]):
         spans = zip(np.median(costs, axis=0)[:, k], np.max(costs, axis=0)[:, k], strict=True)
         rows.append([f"{label}, s: median, most", "", *(f"{a:.2f}, {b:.1f}" for a, b in spans)])
     header = ["matrix", "JAX, Jacobi, ms", *(f"`{builder}`" for builder in BUILDERS)]
-    publish("preconditioners", table(header, rows), "pyamg")
+    record("preconditioners", header, rows, "pyamg")
 
 
 def algebraic():
@@ -119,7 +123,7 @@ def algebraic():
         "again, s",
         "pyamg again, s",
     ]
-    publish("amg", table(header, rows), "pyamg")
+    record("amg", header, rows, "pyamg")
 
 
 def finite_elements():
@@ -154,7 +158,7 @@ def finite_elements():
         f"{error:.0e}",
     ]
     header = ["unknowns", "solve, s", "with the gradient, s", "error against finite differences"]
-    publish("fem", table(header, [cells]), "scikit-fem")
+    record("fem", header, [cells], "scikit-fem")
 
 
 if __name__ == "__main__":

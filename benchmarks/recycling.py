@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.ndimage
-from harness import compile_timed, publish, race, table
+from harness import compile_timed, race, record
 from sklearn.datasets import load_digits
 
 import cgjax
@@ -100,7 +100,13 @@ if __name__ == "__main__":
             runners = {way: partial(program, jnp.asarray(B)) for way, (program, _) in ways.items()}
             cold, warm, recycled = (int(run()) for run in runners.values())
             seconds = race(runners, rounds=3, warm=False)
-            times = (f"{seconds[way]:.2f} (+{ways[way][1]:.1f})" for way in ("cold", "recycled"))
+            times = (f"{seconds[way]:.3f} (+{ways[way][1]:.1f})" for way in ("cold", "recycled"))
             rows.append([name, kind, cold, warm, f"{recycled} ({recycled / cold:.2f}×)", *times])
-    header = ["systems", "b", "products: cold", "warm", "recycled", "seconds: cold", "recycled"]
-    publish("recycling", table(header, rows))
+    header = [
+        "systems",
+        "b",
+        *(f"products: {way}" for way in ways),
+        "seconds: cold",
+        "seconds: recycled",
+    ]
+    record("recycling", header, rows)

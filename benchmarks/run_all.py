@@ -1,4 +1,4 @@
-"""Run every benchmark, or those named, and write the tables of docs/performance.md."""
+"""Run every benchmark, or those named, save the results, and redraw docs/performance.md."""
 
 import subprocess
 import sys
@@ -24,6 +24,7 @@ PARTS = {
     "krylov": [None, "step", "equilibrium"],
     "recycling": [None],
     "bilevel": [None],
+    "reading": [None],
 }
 RUNS = {
     f"{script}:{part}" if part else script: [f"{script}.py", *([f"--{part}"] if part else [])]
@@ -45,5 +46,7 @@ if __name__ == "__main__":
     chosen = sys.argv[1:] or list(RUNS)
     if unknown := [name for name in chosen if name not in RUNS]:
         sys.exit(f"No benchmark is called {unknown[0]}. Choose from: {', '.join(RUNS)}")
-    if failed := [name for name in chosen if not succeeds(name)]:
-        sys.exit(f"These failed, and their tables are unchanged: {', '.join(failed)}")
+    failed = [name for name in chosen if not succeeds(name)]
+    subprocess.check_call([sys.executable, Path(__file__).with_name("report.py")])
+    if failed:
+        sys.exit(f"These failed, and their results are unchanged: {', '.join(failed)}")

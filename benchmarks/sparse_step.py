@@ -1,6 +1,9 @@
 """Time per CG step on sparse matrices, beside JAX's cg on BCOO and SciPy's cg.
 
 Options: --one-core, --write.
+
+The BCOO is marked sorted and unique, and SciPy gets the quicker of one BLAS thread and two. The
+share of bandwidth counts the bytes that a CSR step must move, so in the cache it can pass 100%.
 """
 
 import os
@@ -15,7 +18,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 import scipy.stats
 import threadpoolctl
-from harness import compile_timed, publish, race, table, timed
+from harness import compile_timed, race, record, timed
 from jax.experimental.sparse import BCOO
 from matrices import load_all
 
@@ -82,9 +85,9 @@ if __name__ == "__main__":
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     peak = bandwidth()
     results = {name: measure(A) for name, A in load_all() if A.nnz > 100_000}
-    results["**geometric mean**"] = scipy.stats.gmean(list(results.values()))
+    results["geometric mean, matrices"] = scipy.stats.gmean(list(results.values()))
     meshes = {name: measure(A) for name, A in finite_elements.load_all()}
-    results |= meshes | {"**geometric mean, meshes**": scipy.stats.gmean(list(meshes.values()))}
+    results |= meshes | {"geometric mean, meshes": scipy.stats.gmean(list(meshes.values()))}
     results["Poisson 512²"] = measure(poisson_matrix(512))
     rows = [
         [name, f"{t:.0f}", f"{j:.2f}×", f"{s:.2f}×", f"{rate / peak:.0%}", f"{a:.2f}", f"{c:.1f}"]
@@ -95,10 +98,9 @@ if __name__ == "__main__":
         "µs a step",
         "of BCOO's",
         "of SciPy's",
-        "of bandwidth",
+        f"of {peak / 1e9:.0f} GB/s",
         "analysis, s",
         "compile, s",
     ]
-    note = f"The measured memory bandwidth is {peak / 1e9:.0f} GB/s."
-    name = "sparse step, one core" if one_core else "sparse step"
-    publish(name, f"{table(header, rows)}\n\n{note}", "scipy", "scikit-fem")
+    name = "sparse-step-one-core" if one_core else "sparse-step"
+    record(name, header, rows, "scipy", "scikit-fem")

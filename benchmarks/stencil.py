@@ -1,4 +1,8 @@
-"""Time per CG step on a five-point stencil closure, beside JAX's cg and lineax."""
+"""Time per CG step on a five-point stencil closure, beside JAX's cg and lineax.
+
+Each solver must end at the same true residual, or it "fails". "lineax tuned" has no stabilising.
+Our gain comes from updating the direction first, which spares XLA a copy of it in every step.
+"""
 
 from functools import partial
 
@@ -6,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
-from harness import compile_timed, poisson, publish, race, table
+from harness import compile_timed, poisson, race, record
 
 import cgjax
 
@@ -53,4 +57,4 @@ if __name__ == "__main__":
     rows = [step_row("float64", *case) for case in cases]
     rows += [step_row("float32", *case) for case in cases[:2]]
     header = ["grid", "dtype", "steps", "ms a step", "of JAX's", "of lineax's", "of lineax tuned"]
-    publish("stencil", table(header, rows), "lineax")
+    record("stencil", header, rows, "lineax")

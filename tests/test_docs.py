@@ -5,6 +5,8 @@ import importlib
 import inspect
 import pkgutil
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,3 +66,7 @@ def test_the_reference_has_every_public_name_with_its_signature():
         for name, arguments in entries.items():
             if arguments or inspect.isfunction(getattr(module, name)):
                 assert name + arguments == call_form(name, getattr(module, name))
+
+
+def test_the_tables_of_figures_are_those_that_were_recorded():
+    subprocess.run([sys.executable, ROOT / "benchmarks" / "report.py", "--check"], check=True)

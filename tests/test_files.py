@@ -192,7 +192,7 @@ def test_a_mistyped_line_is_read_as_python_reads_it_or_refused(field, good, plac
 def test_only_the_blocks_that_need_it_are_tidied(saved, monkeypatch):
     tidied, tidy = [], market._tidied
     monkeypatch.setattr(market, "_tidied", lambda *a: tidied.append(a) or tidy(*a))
-    monkeypatch.setattr(source, "_BLOCK", 37)
+    monkeypatch.setattr(source, "BLOCK", 37)
     A = S / 7
     lines = saved(scipy.io.mmwrite, A, symmetry="general").read_text().splitlines()
     assert (read_matrix(saved("\r\n".join(lines))) != A).nnz == 0 and not tidied

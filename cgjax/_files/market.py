@@ -16,7 +16,7 @@ import scipy.io
 import scipy.sparse
 
 from cgjax._files import limits, scan
-from cgjax._files.source import INTEGER, REAL, Text, plain
+from cgjax._files.source import BLOCK, INTEGER, REAL, Text, plain
 
 BANNER = "%%matrixmarket"
 _FIELDS = {"pattern": [], "integer": [INTEGER], "complex": [REAL, REAL]}
@@ -89,7 +89,8 @@ def read(text: Text, blocks: Iterator[bytes]) -> tuple[scipy.sparse.coo_array, b
             break
     feed = _Feed(itertools.chain(first, (block for _, block in good)))
     try:
-        matrix = scipy.sparse.coo_array(scipy.io.mmread(io.BufferedReader(feed), spmatrix=False))
+        stream = io.BufferedReader(feed, BLOCK)
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(stream, spmatrix=False))
     except (ValueError, OverflowError) as error:
         feed.finish()
         reason = re.sub(r"^Line \d+: ", "", str(error))  # Its count is of the good lines.

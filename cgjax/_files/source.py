@@ -12,7 +12,7 @@ from typing import Any
 
 from cgjax._files import limits
 
-_BLOCK = 2**19  # bytes. The checks pass over a block many times, so it should stay in the cache.
+BLOCK = 2**19  # bytes. The checks pass over a block many times, so it should stay in the cache.
 _WIDE = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -65,7 +65,7 @@ class Text:
         if wide is None and b"\0" in start[:2]:  # UTF-16 without its mark
             wide = "utf-16-le" if start[0] else "utf-16-be"
         decoder = wide and codecs.getincrementaldecoder(wide)(errors="replace")
-        while piece := self._stream.read(_BLOCK):
+        while piece := self._stream.read(BLOCK):
             if (size := size + len(piece)) > self._limit:
                 raise ValueError(
                     f"{self.path} is too long for the entries that it should hold: its text has "
