@@ -32,9 +32,9 @@ def _header(path: Path, stream: Any, kinds: str) -> tuple[tuple[int, ...], bool,
 
 def read_npy(path: Path, stream: Any) -> np.ndarray:
     shape, by_columns, dtype = _header(path, stream, "biufc")
-    limits.check_size(path, shape, entries := math.prod(shape))
+    limits.check_shape(path, shape)
     data = bytearray()
-    while missing := entries * dtype.itemsize - len(data):
+    while missing := math.prod(shape) * dtype.itemsize - len(data):
         if not (block := stream.read(min(missing, _BLOCK))):
             raise ValueError(f"{path} is too short for its shape, {shape}. It may have been cut.")
         data += block
@@ -58,7 +58,7 @@ def read_npz(path: Path, stream: Any) -> Any:
             )
         shapes = {name: _header(path, archive.open(name), "biufcSU")[0] for name in names}
         if shapes["shape.npy"] in ((1,), (2,)):
-            limits.check_size(path, tuple(read_npy(path, archive.open("shape.npy")).tolist()), 0)
+            limits.check_shape(path, tuple(read_npy(path, archive.open("shape.npy")).tolist()))
     stream.seek(0)
     try:
         matrix = scipy.sparse.load_npz(stream)

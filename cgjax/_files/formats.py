@@ -17,7 +17,10 @@ _SKEW = 1e-10  # Relative to the diagonal, so that large entries elsewhere canno
 
 
 def _read(path: Path, length: int | None) -> tuple[Any, bool]:
-    """An array, dense or sparse, and whether it must be Hermitian. A vector has a `length`."""
+    """An array, dense or sparse, and whether it is Hermitian by construction.
+
+    A vector has a `length`.
+    """
     with opened(path) as stream:
         if (start := stream.peek(len(binary.NPY))).startswith(binary.NPY):
             return binary.read_npy(path, stream), False

@@ -10,13 +10,12 @@ BYTES_AN_ENTRY = 256  # Four numbers at full precision take 100.
 SPARE_BYTES = 2**24  # for comments and headings
 
 
-def check_size(path: Path, shape: tuple[int, ...], entries: int) -> None:
+def check_shape(path: Path, shape: tuple[int, ...]) -> None:
     if max(shape, default=0) > MOST_ROWS:
         raise ValueError(
             f"{path} claims the shape {' × '.join(f'{n:,}' for n in shape)}, but the limit is "
             f"{MOST_ROWS:,} rows or columns."
         )
-    check_entries(path, entries)
 
 
 def check_entries(path: Path, entries: int) -> None:

@@ -154,7 +154,8 @@ def _sized(path: Path, banner: list[str], words: list[str], number: int) -> Head
     _check_line(path, number, " ".join(words), [r"\+?\d{1,99}"] * (2 + (layout == "coordinate")))
     header = Header(layout, field, symmetry, tuple(map(int, words)))
     rows, columns = header.sizes[:2]
-    limits.check_size(path, (rows, columns), header.entries)
+    limits.check_shape(path, (rows, columns))
+    limits.check_entries(path, header.entries)
     if min(rows, columns) == 0 or (symmetry != "general" and rows != columns):
         need = "at least one row and one column" if min(rows, columns) == 0 else "to be square"
         raise ValueError(f"{path} is {rows} × {columns}, but needs {need}.")

@@ -13,10 +13,15 @@ from cgjax.core.closure import Closure
 from cgjax.core.vectors import LinearMap, Vector
 
 
+def conjugated(A: LinearMap) -> LinearMap:
+    """The map with the conjugate entries, which turns a transpose into an adjoint and back."""
+    return lambda v: vec.conj(A(vec.conj(v)))
+
+
 def adjoint_of(A: LinearMap, like: Vector) -> LinearMap:
     """Aᴴ, found by JAX, for a linear function of vectors such as `like`."""
     transposed = jax.linear_transpose(A, like)
-    return lambda y: vec.conj(transposed(vec.conj(y))[0])
+    return conjugated(lambda y: transposed(y)[0])
 
 
 def can_transpose(A: LinearMap, like: Vector) -> bool:

@@ -13,7 +13,7 @@ from cgjax.core.arguments import check_like
 from cgjax.core.closure import Closure
 from cgjax.core.fingerprint import Opaque, fingerprint
 from cgjax.core.imports import import_extra
-from cgjax.core.linearity import in_transposable_form
+from cgjax.core.linearity import conjugated, in_transposable_form
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.engine.derivative import adjoint_preconditioner
@@ -83,10 +83,6 @@ class _State(eqx.Module):
     negated: bool = eqx.field(static=True)
 
 
-def _conjugated(A: LinearMap) -> LinearMap:
-    return lambda v: vec.conj(A(vec.conj(v)))
-
-
 class _Krylov(lineax.AbstractLinearSolver):
     rtol: ArrayLike | None = None
     atol: ArrayLike = 0.0
@@ -124,15 +120,15 @@ class _Krylov(lineax.AbstractLinearSolver):
             state = dataclasses.replace(state, A=state.AT or _transpose(state.A), AT=state.A)
 
         def transposed(M: Any) -> LinearMap:
-            return _conjugated(M if hermitian else adjoint_preconditioner(M, like) or M)
+            return conjugated(M if hermitian else adjoint_preconditioner(M, like) or M)
 
         return state, _changed(options, transposed, like)
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
         like = state.A.zeros()
-        AT = state.AT and _Product(_conjugated(state.AT), like)
-        state = dataclasses.replace(state, A=_Product(_conjugated(state.A), like), AT=AT)
-        return state, _changed(options, _conjugated, like)
+        AT = state.AT and _Product(conjugated(state.AT), like)
+        state = dataclasses.replace(state, A=_Product(conjugated(state.A), like), AT=AT)
+        return state, _changed(options, conjugated, like)
 
     def assume_full_rank(self) -> bool:
         return True

@@ -10,7 +10,13 @@ import jax.numpy as jnp
 from cgjax.core import loops
 from cgjax.core import vectors as vec
 from cgjax.core.failure import enforce
-from cgjax.core.linearity import adjoint_of, can_transpose, in_transposable_form, linear_solve
+from cgjax.core.linearity import (
+    adjoint_of,
+    can_transpose,
+    conjugated,
+    in_transposable_form,
+    linear_solve,
+)
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.engine import recurrence
@@ -107,9 +113,7 @@ def general_solve(A: LinearMap, M: LinearMap | None, b: Vector, solve: Callable)
     """A⁻¹b by `solve(A, M, b)`, which gets the adjoints of both once it is transposed."""
 
     def transposed(AT: LinearMap, rhs: Vector) -> Vector:
-        x = solve(
-            lambda v: vec.conj(AT(vec.conj(v))), adjoint_preconditioner(M, rhs), vec.conj(rhs)
-        )
+        x = solve(conjugated(AT), adjoint_preconditioner(M, rhs), vec.conj(rhs))
         return vec.conj(x)
 
     return linear_solve(A, b, lambda A, rhs: solve(A, M, rhs), transposed)
