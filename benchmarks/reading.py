@@ -46,7 +46,7 @@ if __name__ == "__main__":
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         for name, path in files(Path(folder)):
-            runs = [[alone(measure, reader, path) for reader in READERS] for _ in range(3)]
+            runs = [[alone(measure, reader, path) for reader in READERS] for _ in range(5)]
             assert np.allclose([run[2] for run in runs[0]], runs[0][0][2])
             seconds, megabytes = (
                 [statistics.median(run[k][part] for run in runs) for k in range(len(READERS))]

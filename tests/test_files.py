@@ -195,6 +195,7 @@ def test_only_the_blocks_that_need_it_are_tidied(saved, monkeypatch):
     monkeypatch.setattr(source, "BLOCK", 37)
     A = S / 7
     lines = saved(scipy.io.mmwrite, A, symmetry="general").read_text().splitlines()
+    lines[10:15] = ("\t" + line.replace(" ", "\t") + "\t" for line in lines[10:15])
     assert (read_matrix(saved("\r\n".join(lines))) != A).nnz == 0 and not tidied
     lines[20] = f"\t{lines[20]} \r\n% a remark"
     assert (read_matrix(saved("\r\n".join(lines))) != A).nnz == 0 and 0 < len(tidied) <= 2
@@ -282,7 +283,7 @@ def test_a_bad_binary_file(write, words, saved):
 
 
 @settings(max_examples=200)
-@given(seed=st.integers(0, 10**6), new=st.sampled_from(["", *"7 .eE-+,\n"]))
+@given(seed=st.integers(0, 10**6), new=st.sampled_from(["", *"7 .eE-+,\t\n"]))
 def test_the_quick_check_agrees_with_a_regular_expression(seed, new):
     rng = np.random.default_rng(seed)
     forms = ["{:.17g}", "{:.30f}", "{:.3E}", "{:.0f}", "{:.0f}.", ".5"]
@@ -294,5 +295,6 @@ def test_the_quick_check_agrees_with_a_regular_expression(seed, new):
     place = rng.integers(len(text) - 1)
     text = text[:place] + new + text[place + 1 :]
     real = r" +-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
-    good = all(re.fullmatch(r" *\d+ +\d+" + 2 * real + " *", line) for line in text.splitlines())
+    lines = text.replace("\t", " ").splitlines()
+    good = all(re.fullmatch(r" *\d+ +\d+" + 2 * real + " *", line) for line in lines)
     assert (scan.count_if_clean(text.encode(), 2, 2, False) is not None) == good

@@ -4,19 +4,18 @@ SciPy parses them, but it reads "1,5" as 1, passes over a surplus column, and fi
 is cut short. So it only gets lines that are known to be good.
 """
 
-import io
 import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from cgjax._files import limits, scan
-from cgjax._files.source import BLOCK, INTEGER, REAL, Text, plain
+from cgjax._files.source import INTEGER, REAL, Text, plain
 
 BANNER = "%%matrixmarket"
 _FIELDS = {"pattern": [], "integer": [INTEGER], "complex": [REAL, REAL]}
@@ -48,24 +47,20 @@ class Header(NamedTuple):
         return scan.count_if_clean(block, self.indices, values, self.field == "integer")
 
 
-class _Feed(io.RawIOBase):
+class _Feed:
     """Blocks as a stream, so that SciPy's threads parse some while we check the next."""
 
     def __init__(self, blocks: Iterator[bytes]) -> None:
-        self.blocks, self.left = blocks, memoryview(b"")
+        self.blocks = blocks
         self.error: BaseException | None = None
 
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
+    def read(self, size: int) -> bytes:
+        """A whole block. SciPy asks for 1 kB at a time, which is slow, but takes any length."""
         try:
-            self.left = self.left or memoryview(next(filter(None, self.blocks), b""))
+            return next(filter(None, self.blocks), b"")
         except BaseException as error:  # It could not pass through SciPy's C++ unchanged.
             self.error = error
-        size = min(len(buffer), len(self.left))
-        buffer[:size], self.left = self.left[:size], self.left[size:]
-        return size
+            return b""
 
     def finish(self) -> None:
         """Raise any fault in the text, whether or not SciPy read so far."""
@@ -89,8 +84,7 @@ def read(text: Text, blocks: Iterator[bytes]) -> tuple[scipy.sparse.coo_array, b
             break
     feed = _Feed(itertools.chain(first, (block for _, block in good)))
     try:
-        stream = io.BufferedReader(feed, BLOCK)
-        matrix = scipy.sparse.coo_array(scipy.io.mmread(stream, spmatrix=False))
+        matrix = scipy.sparse.coo_array(scipy.io.mmread(feed, spmatrix=False))
     except (ValueError, OverflowError) as error:
         feed.finish()
         reason = re.sub(r"^Line \d+: ", "", str(error))  # Its count is of the good lines.

@@ -4,6 +4,8 @@ A set of places in the text is an array of bits. Each line has one cursor, and a
 A cursor that meets a wrong character is lost.
 """
 
+import functools
+
 import numpy as np
 from jaxtyping import Bool, UInt64
 
@@ -40,10 +42,16 @@ def _some(at: Places, kind: Places) -> Places:
 
 
 def count_if_clean(block: bytes, indices: int, values: int, integers: bool) -> int | None:
-    """The number of lines, if each has so many indices and then values, with spaces between."""
+    """The number of lines, if each has so many indices and then values, with blanks between."""
     code = np.frombuffer(block, np.uint8)
-    end, space, minus, plus, point = (_places(code == ord(mark)) for mark in "\n -+.")
-    digit, exponent = _places(code - ord("0") < 10), _places(code | 0x20 == ord("e"))
+    digit = _places(code - ord("0") < 10)
+
+    def kind(marks: bytes) -> Places:
+        # To find that a character is absent takes far less than to mark its places.
+        found = (_places(code == mark) for mark in marks if mark in block)
+        return functools.reduce(np.bitwise_or, found, np.zeros_like(digit))
+
+    end, space, minus, plus, point, exponent = map(kind, (b"\n", b" \t", b"-", b"+", b".", b"eE"))
 
     def real(at: Places) -> Places:
         at = _any(_maybe(_some(at, digit), point), digit) | _some(_one(at, point), digit)
