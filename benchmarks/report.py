@@ -1,4 +1,4 @@
-"""Draws the tables of docs/performance.md from the results on the newest JAX.
+"""Draws the tables of docs/performance.md from the results that it links to.
 
 With --check it changes nothing, and fails if the page is out of date.
 """
@@ -10,12 +10,13 @@ import sys
 from harness import RESULTS, ROOT, markdown
 
 PAGE = ROOT / "docs" / "performance.md"
-NEWEST = max(RESULTS.glob("jax-*"), key=lambda folder: [int(n) for n in folder.name[4:].split(".")])
+# The folder that the page's links name. To move to a newer JAX, run everything and change those.
+SHOWN = RESULTS / re.search(r"results/(jax-[\d.]+)/", PAGE.read_text("utf-8"))[1]
 
 
 def rows(name):
     """Each is a dict by column, which also has its first cell under 0."""
-    with (NEWEST / f"{name}.csv").open(encoding="utf-8", newline="") as file:
+    with (SHOWN / f"{name}.csv").open(encoding="utf-8", newline="") as file:
         return [{0: next(iter(row.values())), **row} for row in csv.DictReader(file)]
 
 
