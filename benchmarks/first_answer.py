@@ -1,8 +1,9 @@
 """The wait for a first answer and for a second, and the cost of a very small solve.
 
 XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
-scalars into one array only moves that time elsewhere. Most of a very small solve's time is XLA's
-handing of work between threads.
+scalars into one array only moves that time elsewhere, as does putting their arithmetic in loops of
+one trip, which XLA compiles whole. Most of a very small solve's time is XLA's handing of work
+between threads.
 """
 
 import itertools
