@@ -1,9 +1,9 @@
 """Calls to solve CUTEst problems. Options: --held-out, --methods, --newton, --write.
 
 The peers' counts on the tuning set come from cutest.csv (pycgdescent 0.12.1, SciPy 1.17.1, optax
-0.2.9). --held-out leaves out the few problems whose objective takes over a millisecond. --methods
-changes one choice at a time, on the tuning problems with at most 100 variables. --newton counts a
-Hessian-vector product as a call, and our closing search for negative curvature, which SciPy lacks.
+0.2.9). --held-out runs all the other problems but the six slow ones. --methods changes one choice
+at a time, on the tuning problems with at most 100 variables. --newton counts a Hessian-vector
+product as a call, and our closing search for negative curvature, which SciPy lacks.
 """
 
 import sys
@@ -15,11 +15,13 @@ import numpy as np
 import pycgdescent
 import scipy.optimize
 from cutest_problems import load, names, peers, record_calls
-from harness import ROOT, race, record
+from harness import ROOT, record
 
 import cgjax
 
 LIMIT = 10_000
+# A call of each takes about a millisecond or more. Named, so that every machine runs the same set.
+SLOW = {"CYCLOOCFLS", "DMN15103LS", "INDEFM", "INTEQNELS", "YATP1CLS", "YATP1LS"}
 PEERS = {
     "CG_DESCENT, memory 0": "cg_descent_memory0",
     "CG_DESCENT, memory 11": "cg_descent_memory11",
@@ -112,17 +114,12 @@ def tuning_set():
 
 
 def held_out():
-    def is_quick(name):
-        fun, x0, _ = load(name)
-        return race({"call": partial(jax.jit(jax.value_and_grad(fun)), x0)})["call"] < 1e-3
-
     def peer(problem, memory):
         fun, x0, gtol = problem
         return cg_descent(jax.jit(jax.value_and_grad(fun)), x0, gtol, memory)[1]
 
-    rest = [name for name in names() if name not in peers()]
+    chosen = sorted(set(names()) - peers().keys() - SLOW)
     solvers = OURS | {f"CG_DESCENT, memory {m}": partial(peer, memory=m) for m in (0, 11)}
-    chosen = list(filter(is_quick, rest))
     counts = run(chosen, solvers)
     record_calls("cutest-held-out", chosen, counts, "pycgdescent")
     record("cutest-held-out", *summary(counts), "pycgdescent")
