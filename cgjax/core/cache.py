@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 _CAPACITY = 64  # A program takes some hundreds of memory maps, and Linux allows 65,530.
 _programs: collections.OrderedDict[Hashable, Callable] = collections.OrderedDict()
+_traces: collections.OrderedDict[Hashable, Callable] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -52,7 +53,19 @@ def compiled(fun: Callable[..., T], *args: Any) -> T:
         return jax.jit(lambda *a: a[0](a[1]))(whole, arrays)
 
 
-def _call_kept(fun: Callable, structure: Any, leaves: list, rules: tuple | None = ()) -> Any:
+def traced_once(fun: Callable[..., T], *args: Any) -> T:
+    """`fun(*args)` within a larger program. Equal calls share a trace, and displace no program."""
+    leaves, structure = jax.tree.flatten(args, _is_closure)
+    try:
+        _check_containers(structure, leaves)
+        return _call_kept(fun, structure, leaves, kept=_traces)
+    except Opaque:
+        return fun(*args)
+
+
+def _call_kept(
+    fun: Callable, structure: Any, leaves: list, rules: tuple | None = (), kept: Any = _programs
+) -> Any:
     def describe(leaf: Any) -> Hashable:
         if not _is_closure(leaf):
             return jax.typeof(leaf) if eqx.is_array(leaf) else value(leaf)
@@ -63,12 +76,12 @@ def _call_kept(fun: Callable, structure: Any, leaves: list, rules: tuple | None 
     key = (fun, structure, rules, *map(describe, leaves))
     arrays, call = _separated(fun, structure, leaves)
     with _lock:
-        if (program := _programs.pop(key, None)) is None:
+        if (program := kept.pop(key, None)) is None:
             call.__name__ = OURS + fun.__name__.strip("_")
             program = jax.jit(call)
-        _programs[key] = program
-        while len(_programs) > _CAPACITY:
-            _programs.popitem(last=False)
+        kept[key] = program
+        while len(kept) > _CAPACITY:
+            kept.popitem(last=False)
     return program(arrays)
 
 

@@ -65,3 +65,11 @@ def with_inputs(jaxpr: Any, inputs: Sequence, **changes: Any) -> Any:
     """`jaxpr` as a function of these variables, holding no values of its own."""
     unnamed = jaxpr.debug_info.with_unknown_names()
     return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=unnamed, **changes)
+
+
+def is_plain_jit(eqn: Any) -> bool:
+    """Whether this equation is a `jit` that does nothing but call its function."""
+    if eqn.primitive.name != "jit":
+        return False
+    placed = (*eqn.params["in_shardings"], *eqn.params["out_shardings"])
+    return not any(isinstance(u, jax.sharding.Sharding) for u in placed)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
-from cgjax.core.closure import Closure, with_inputs
+from cgjax.core.closure import Closure, is_plain_jit, with_inputs
 
 OURS = "cgjax_"
 """Starts the name of each `jit` of ours whose trace holds nothing of a user's."""
@@ -82,6 +82,8 @@ def value(thing: Any, rules: tuple | None = ()) -> Any:
         return tuple((name, value(item, rules)) for name, item in thing.items())
     if isinstance(thing, tuple | list):
         return type(thing), *(value(item, rules) for item in thing)
+    if inspect.ismodule(thing) and thing.__name__.startswith("cgjax."):
+        return thing
     if inspect.isfunction(thing) and not thing.__closure__ and is_from(thing, "cgjax", "jax"):
         return thing
     if is_from(type(thing), "cgjax", "jax", "jaxlib") and isinstance(thing, Hashable):
@@ -163,11 +165,9 @@ def generalised(closure: Closure) -> Closure:
 
 def _hides_arrays(eqn: Any) -> bool:
     """Whether this is a `jit` that closes over arrays, and does nothing but call its function."""
-    if eqn.primitive.name != "jit" or _is_our_jit(eqn):
+    if not is_plain_jit(eqn) or _is_our_jit(eqn):
         return False
-    inner, placed = eqn.params["jaxpr"], (*eqn.params["in_shardings"], *eqn.params["out_shardings"])
-    if any(isinstance(u, jax.sharding.Sharding) for u in placed):
-        return False
+    inner = eqn.params["jaxpr"]
     return bool(inner.consts) or any(map(_hides_arrays, inner.eqns))
 
 

@@ -85,3 +85,10 @@ def stored(x: T, then: Callable[[T], Any]) -> Any:
     if jax.default_backend() != "cpu":
         return then(x)
     return lax.cond(lax.optimization_barrier(np.True_), then, then, x)
+
+
+def apart(fun: Callable[[T], T]) -> Callable[[T], T]:
+    """`fun`, fused with nothing round it, so that on a CPU all its uses share their kernels."""
+    if jax.default_backend() != "cpu":
+        return fun
+    return jax.jit(lambda x: if_own(lax.optimization_barrier(np.True_), lambda: fun(x), x))

@@ -44,6 +44,9 @@ def common_dtype(*values: Any) -> np.dtype:
 
 
 def promoted(*values: Any) -> list[Array]:
+    if all(isinstance(u, jax.core.Tracer) and not u.weak_type for u in values):
+        if len({u.dtype for u in values}) == 1:  # The usual case, and slow to find out from JAX.
+            return list(values)
     dtype = common_dtype(*values)
     return [jnp.asarray(value, dtype) for value in values]
 
@@ -159,6 +162,7 @@ def ratio(top: ArrayLike, bottom: Array, valid: Flag) -> Array:
     return jnp.where(valid, top, 0) / jnp.where(valid, bottom, 1)
 
 
+@functools.partial(jax.jit, static_argnames="shift")
 def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     """2^(shift − ⌊log₂ value⌋), kept a normal number. Of a power of two, the exact reciprocal."""
     # On the exponent's bits: XLA would merge a division with the next one, and overflow.
@@ -239,6 +243,7 @@ def random_signs(key: Array, like: Vector) -> Vector:
     return jax.tree.map(lambda u: jnp.where(u == 0, 1, jnp.sign(u)), random_like(key, like))
 
 
+@jax.jit
 def scramble(x: Vector, seed: ArrayLike = 0) -> Vector:
     """`x` times fixed factors that look random: of either sign, and between ½ and 1½ in size.
 

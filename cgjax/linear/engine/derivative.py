@@ -95,14 +95,14 @@ def hermitian_solve(
     def product(v: Vector) -> Vector:
         return vec.conj(A(v))
 
-    def solver(true_product: LinearMap, rhs: Vector, unverified: bool = False) -> Vector:
+    def solver(_: LinearMap, rhs: Vector) -> Vector:
+        return solve(System(A, M, vec.conj(rhs)), False)
+
+    def transposed(true_product: LinearMap, rhs: Vector) -> Vector:
         def residual(x: Vector, c: jax.Array) -> Vector:
             return vec.conj(vec.sub(vec.scale(c, rhs), true_product(x)))
 
-        return solve(System(A, M, vec.conj(rhs), None if trusted else residual), unverified)
-
-    def transposed(true_product: LinearMap, rhs: Vector) -> Vector:
-        return solver(true_product, rhs, unverified=opaque)
+        return solve(System(A, M, vec.conj(rhs), None if trusted or opaque else residual), opaque)
 
     # With the true transpose, second derivatives also hold along changes that break symmetry.
     opaque = not can_transpose(product, b)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 
 from cgjax.core import loops
 from cgjax.core import vectors as vec
+from cgjax.core.bundles import Bundles
+from cgjax.core.cache import traced_once
 from cgjax.core.progress import Progress
 from cgjax.core.result import Status
 from cgjax.core.vectors import Vector
@@ -29,6 +31,17 @@ def drive(
     method: Recurrence = recurrence,
 ) -> Solution:
     """Solve Ax = b. No derivatives and no failure policy: those wrap this."""
+    return traced_once(_drive, system, x0, settings, history_steps, progress, method)
+
+
+def _drive(
+    system: System,
+    x0: Vector | None,
+    settings: Settings,
+    history_steps: int | None,
+    progress: bool,
+    method: Recurrence,
+) -> Solution:
     bar = progress_bar(method, settings) if progress else None
     return resume(system, x0, settings, no_run(system.b, settings, history_steps), bar, method)
 
@@ -54,7 +67,11 @@ def resume(
     method: Recurrence,
 ) -> Solution:
     """Go on from `x0`, with the steps and the history of an `earlier` run with no correction."""
-    problem = verdict.scaled(system, settings, x0 is not None, method.DEFINITE)
+    bundles = Bundles(system.b)
+    system, x0 = system.prepared(bundles), bundles.join(x0)
+    earlier = earlier._replace(correction=bundles.join(earlier.correction))
+    checks = system._replace(A=loops.apart(system.A))
+    problem = verdict.scaled(checks, settings, x0 is not None, method.DEFINITE)
     back = vec.reciprocal(problem.unit)
 
     def check_then_run(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
@@ -79,7 +96,7 @@ def resume(
     if bar is not None:
         bar.close(last.num_steps, norm, tolerance)
     poison = jnp.where(end.status == Status.NON_FINITE, jnp.nan, jnp.ones_like(back))
-    x = vec.scale(poison, end.best.x)
+    x = bundles.split(vec.scale(poison, end.best.x))
     history = None if last.history is None else last.history._rescaled(lengths=back)
     numbers = (last.num_steps, poison * norm, tolerance)
     return Solution(end.status, x, *numbers, history, _method=method.NAME)

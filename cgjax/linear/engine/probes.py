@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from cgjax.core import loops
 from cgjax.core import vectors as vec
+from cgjax.core.bundles import Bundles
 from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 
 ROW_PROBES = 3  # The fewest for which the reciprocal of an estimate has a finite variance.
@@ -77,6 +78,8 @@ def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> RowS
 
 def is_skew(A: LinearMap, like: Vector, limit: Scalar | float, space: Space = WHOLE) -> Flag:
     """Whether ⟨u, Av⟩ and ⟨Au, v⟩ differ by more than rounding, and than this share of a term."""
+    bundles = Bundles(like)
+    A, like = loops.apart(bundles.of(A)), bundles.join(like)
     u, v = (vec.scramble(vec.ones_like(like), seed) for seed in (0, 1))
     Au, Av = A(u), A(v)
     # Against a random u, ⟨u, w⟩ is about ‖w‖, so the test does not loosen with n.

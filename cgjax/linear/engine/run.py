@@ -156,4 +156,7 @@ def run(
 
 def _equilibrated(A: LinearMap, W: Vector, needed: Flag) -> LinearMap:
     """WAW. The branch spares the usual step two passes over memory, and the program a loop."""
-    return lambda v: lax.cond(needed, lambda: vec.multiply(W, A(vec.multiply(W, v))), lambda: A(v))
+    shared = loops.apart(A)
+    return lambda v: lax.cond(
+        needed, lambda: vec.multiply(W, shared(vec.multiply(W, v))), lambda: A(v)
+    )

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple, Protocol
 import equinox as eqx
 from jaxtyping import Array, Int
 
+from cgjax.core.bundles import Bundles
 from cgjax.core.failure import OnFailure
+from cgjax.core.invariants import hoisted
 from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 
 
@@ -24,6 +26,13 @@ class System(NamedTuple):
     """A is singular, and scaling its rows would lead away from the solution of least norm."""
     deflated: bool | Flag = False
     """The guess rests on eigenvectors that no run has seen, and one may be a null vector."""
+
+    def prepared(self, bundles: Bundles) -> "System":
+        """The same system on joined vectors, with the work that all products share already done."""
+        b, b_error = map(bundles.join, (self.b, self.b_error))
+        A = hoisted(bundles.of(self.A), b)
+        M = None if self.M is None else hoisted(bundles.of(self.M), b)
+        return self._replace(A=A, M=M, b=b, residual=bundles.of(self.residual), b_error=b_error)
 
 
 class Settings(eqx.Module):
