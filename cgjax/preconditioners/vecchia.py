@@ -7,6 +7,7 @@ Row i of the factor B regresses point i on its nearest earlier neighbours. The l
 that of the kernel without its noise, and P = LᵀL + (BᵀB)⁻¹ = B⁻¹(I + GᵀG)B⁻ᵀ with G = LBᵀ.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -19,7 +20,7 @@ from cgjax.core import loops, shards
 from cgjax.core import vectors as vec
 from cgjax.core.staging import constant, lane_max
 from cgjax.core.vectors import Flag, Scalar
-from cgjax.operators.base import Whitener, matmul
+from cgjax.operators.base import Whitener, matmul, total
 from cgjax.operators.kernel_matrix import KernelMatrix
 from cgjax.operators.neighbors import Pattern, nearest
 from cgjax.operators.points import pairwise, pointwise
@@ -45,13 +46,8 @@ class Vecchia(Whitener):
 
     def _sparse(self, v: Array) -> Array:
         """Bv."""
-
-        def full() -> Array:
-            # Column by column, XLA fuses the gathers into one pass, which is six times as fast.
-            pairs = zip(self.weights.T[:-1], self.pattern.neighbors.T, strict=True)
-            return sum((w * v.at[i].get(**_IN_BOUNDS) for w, i in pairs), own)
-
-        return self._unless_diagonal(full, own := self.weights[:, -1] * v)
+        full = functools.partial(_by_columns, self.weights, self.pattern.neighbors, v)
+        return self._unless_diagonal(full, self.weights[:, -1] * v)
 
     def _sparse_transposed(self, v: Array) -> Array:
         def full() -> Array:
@@ -91,9 +87,14 @@ class Vecchia(Whitener):
         fixed = constant(self)
         a = z if fixed.inner is None else fixed.inner._whiten(z, True)
         s = fixed._sparse_solve(a if fixed.inner is None else fixed.inner._forward(a))
-        return (0 if self.inner is None else self.inner._energy(z)) - 2 * vec.dot(
-            a, self._sparse(s)
-        )
+        own = self.weights[:, -1] * s
+
+        def full() -> Array:  # One gather: this runs once, and its derivative is quick to compile.
+            near = s.at[self.pattern.neighbors].get(**_IN_BOUNDS)
+            return own + jnp.sum(self.weights[:, :-1] * near, axis=1)
+
+        inner = 0 if self.inner is None else self.inner._energy(z)
+        return inner - 2 * vec.dot(a, self._unless_diagonal(full, own))
 
     def least_eigenvalue(self, noise: Array) -> Scalar | float:
         """A lower bound for P⁻¹K, if K has this noise and P was built from it."""
@@ -104,8 +105,19 @@ class Vecchia(Whitener):
         )
 
     def logdet(self) -> Scalar:
-        total = -2 * jnp.log(self.weights[:, -1]).sum()
-        return total if self.inner is None else total + self.inner.logdet()
+        sparse = -2 * jnp.log(self.weights[:, -1]).sum()
+        return sparse if self.inner is None else sparse + self.inner.logdet()
+
+
+@jax.jit
+def _by_columns(weights: Array, neighbors: Array, v: Array) -> Array:
+    """Bv. Kept apart from what follows, XLA fuses these gathers into one pass."""
+
+    def product(v: Array) -> Array:
+        pairs = zip(weights.T[:-1], neighbors.T, strict=True)
+        return total([weights[:, -1] * v, *(w * v.at[i].get(**_IN_BOUNDS) for w, i in pairs)])
+
+    return loops.apart(product)(v)
 
 
 def _positions(order: Int[Array, " n"]) -> Int[Array, " n"]:
