@@ -6,16 +6,23 @@ For a network's parameters that is most of the wait, and copying small leaves co
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from cgjax.core import placement
 from cgjax.core.vectors import Vector
 
-_SMALL = 2**16  # Entries. Up to here, a step even of a stencil is on the whole no slower for it.
+T = TypeVar("T")
+
+_SMALL = 2**12  # Entries. With leaves of 2¹⁶ joined, a step of `minimize` takes a third longer.
+
+
+class _Joined(NamedTuple):
+    arrays: list[Array]
 
 
 class Bundles:
@@ -30,29 +37,54 @@ class Bundles:
         for k, leaf in enumerate(leaves):
             small = one_device and isinstance(leaf.size, int) and leaf.size <= _SMALL
             groups.setdefault(leaf.dtype.name if small else k, []).append(k)
-        self._groups = list(groups.values()) if len(groups) < len(leaves) else None
+        self._groups, self._idle = list(groups.values()), len(groups) == len(leaves)
 
-    def join(self, v: Vector | None) -> Vector | None:
-        if v is None or self._groups is None:
-            return v
-        leaves = self._structure.flatten_up_to(v)
-        return [
-            jnp.concatenate([leaves[k].ravel() for k in group]) if group[1:] else leaves[group[0]]
-            for group in self._groups
-        ]
+    def join(self, tree: T) -> T:
+        """`tree` with each vector in it joined. A leaf may be a scalar, or have leading axes."""
+        if self._idle:
+            return tree
 
-    def split(self, v: Vector) -> Vector:
-        if self._groups is None:
-            return v
-        leaves: dict[int, jax.Array] = {}
-        for group, array in zip(self._groups, v, strict=True):
-            shapes = [self._shapes[k] for k in group]
-            parts = lax.split(array, list(map(math.prod, shapes))) if group[1:] else [array]
-            leaves.update(zip(group, map(lax.reshape, parts, shapes), strict=True))
-        return self._structure.unflatten(leaves[k] for k in sorted(leaves))
+        def is_vector(node: Any) -> bool:
+            return jax.tree.structure(node) == self._structure
+
+        return jax.tree.map(lambda u: self._join(u) if is_vector(u) else u, tree, is_leaf=is_vector)
+
+    def split(self, tree: T) -> T:
+        """`tree` with each joined vector in it split again."""
+        if self._idle:
+            return tree
+
+        def is_joined(node: Any) -> bool:
+            return isinstance(node, _Joined)
+
+        return jax.tree.map(
+            lambda u: self._split(u) if is_joined(u) else u, tree, is_leaf=is_joined
+        )
 
     def of(self, fun: Callable | None) -> Any:
-        """A function from one vector to another, for joined ones. It may take more arguments."""
-        if fun is None or self._groups is None:
-            return fun
-        return lambda v, *rest: self.join(fun(self.split(v), *rest))
+        """A function from vectors to a vector, for joined ones."""
+        return None if fun is None else lambda *args: self.join(fun(*self.split(args)))
+
+    def _join(self, v: Vector) -> _Joined:
+        leaves = jax.tree.leaves(v)
+
+        def flat(k: int) -> Array:
+            u, shape = jnp.asarray(leaves[k]), self._shapes[k]
+            leading = u.shape[: max(u.ndim - len(shape), 0)]
+            return lax.reshape(jnp.broadcast_to(u, leading + shape), (*leading, math.prod(shape)))
+
+        def joined(group: list[int]) -> Array:
+            return jnp.concatenate(list(map(flat, group)), -1) if group[1:] else leaves[group[0]]
+
+        return _Joined(list(map(joined, self._groups)))
+
+    def _split(self, v: _Joined) -> Vector:
+        leaves: dict[int, Array] = {}
+        for group, array in zip(self._groups, v.arrays, strict=True):
+            if not group[1:]:
+                leaves[group[0]] = array
+                continue
+            sizes = [math.prod(self._shapes[k]) for k in group]
+            for k, part in zip(group, lax.split(array, sizes, array.ndim - 1), strict=True):
+                leaves[k] = lax.reshape(part, array.shape[:-1] + self._shapes[k])
+        return self._structure.unflatten(leaves[k] for k in sorted(leaves))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from cgjax.core.arguments import check_choice, static_count
+from cgjax.core.bundles import Bundles
 from cgjax.core.vectors import Scalar, Vector
 from cgjax.nonlinear import direction, metric, restart
 from cgjax.nonlinear.beta import FORMULAS
@@ -36,6 +37,14 @@ class Method(NamedTuple):
     search: LineSearch
     restart: restart.RestartRule
     metric: metric.MetricRule
+
+    def on_joined(self, bundles: Bundles) -> "Method":
+        """The same for joined vectors. A user's β still sees the user's."""
+        if not isinstance(rule := self.direction, direction.Custom):
+            return self
+        return self._replace(
+            direction=direction.Custom(lambda *v: rule.function(*bundles.split(v)))
+        )
 
 
 def direction_rule(method: Any, also: tuple[str, ...] = ()) -> direction.DirectionRule:

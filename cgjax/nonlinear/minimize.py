@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Int
 from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.box import Box, as_box
+from cgjax.core.bundles import Bundles
 from cgjax.core.cache import compiled
 from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, check_policy, enforce
@@ -167,7 +168,10 @@ def _descend(
     default = 1e-8 if eps < 1e-10 else max(1e-5, eps)
     gtol = jnp.asarray(default if controls.gtol is None else controls.gtol, dtype)
     tolerances = Tolerances(gtol, controls.gtol is None, controls.ftol, eps)
-    problem = Problem(evaluator(objective), M, tolerances)
+    bundles = Bundles(x0)
+    x0, box, M = bundles.join(x0), bundles.join(box), bundles.of(M)
+    parts = None if parts is None else parts.on_joined(bundles)
+    problem = Problem(evaluator(lambda x: objective(bundles.split(x))), M, tolerances)
     if box is not None:
         problem = problem._replace(evaluate=face.boxed(problem.evaluate, box), box=box)
         x0 = box.project(x0)
@@ -215,6 +219,7 @@ def _descend(
     counts = (monitor.num_steps, monitor.num_evals)
     grad = vec.conj(point.g) if box is None else point.full
     active = None if box is None else box.active(point.x, point.full)
+    x, grad, active = bundles.split((point.x, grad, active))
     return Minimum(
-        status, point.x, point.f, grad, point.aux, *counts, point.g_max, tolerance, history, active
+        status, x, point.f, grad, point.aux, *counts, point.g_max, tolerance, history, active
     )

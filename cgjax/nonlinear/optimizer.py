@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 from cgjax.core import arguments, loops, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.box import Box, as_box, as_pair
-from cgjax.core.closure import Closure
+from cgjax.core.bundles import Bundles
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.nonlinear import checkpoint, face, step, stopping
@@ -148,7 +148,12 @@ def nonlinear_cg(
             vec.cast_like(grad, x),
         )
         tolerances = tolerances_for(x, traced.output[0])
-        change, state = _update(parts, traced, traced_M, tolerances, box, x, *given, state)
+        bundles = Bundles(x)
+        functions = lambda x: traced(bundles.split(x)), bundles.of(traced_M)
+        arrays: Any = map(bundles.join, (box, x, *given, state))
+        change, state = bundles.split(
+            _update(parts.on_joined(bundles), *functions, tolerances, *arrays)
+        )
         return change, state._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -165,7 +170,7 @@ def _unshared(state: Any) -> Any:
 
 def _update(
     parts: Method,
-    objective: Closure,
+    objective: Callable,
     M: LinearMap | None,
     tolerances: Tolerances,
     box: Box | None,

@@ -68,8 +68,7 @@ def resume(
 ) -> Solution:
     """Go on from `x0`, with the steps and the history of an `earlier` run with no correction."""
     bundles = Bundles(system.b)
-    system, x0 = system.prepared(bundles), bundles.join(x0)
-    earlier = earlier._replace(correction=bundles.join(earlier.correction))
+    system, x0, earlier = system.prepared(bundles), bundles.join(x0), bundles.join(earlier)
     checks = system._replace(A=loops.apart(system.A))
     problem = verdict.scaled(checks, settings, x0 is not None, method.DEFINITE)
     back = vec.reciprocal(problem.unit)
