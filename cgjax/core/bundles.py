@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from cgjax.core import placement
-from cgjax.core.vectors import Vector
+from cgjax.core.vectors import Vector, promoted
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ class Bundles:
             return lax.reshape(jnp.broadcast_to(u, leading + shape), (*leading, math.prod(shape)))
 
         def joined(group: list[int]) -> Array:
-            return jnp.concatenate(list(map(flat, group)), -1) if group[1:] else leaves[group[0]]
+            return jnp.concatenate(promoted(*map(flat, group)), -1) if group[1:] else leaves[group[0]]
 
         return _Joined(list(map(joined, self._groups)))
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from cgjax.core import loops
 from cgjax.core import vectors as vec
+from cgjax.core.bundles import Bundles
 from cgjax.core.linearity import linearize
 from cgjax.core.vectors import Scalar, Vector
 
@@ -33,6 +34,8 @@ def worst_row(
     zero has no size, and borrows that of the others, up to 1. That guess at its units is trusted
     only as far as the Jacobian stays the same.
     """
+    bundles = Bundles(x)
+    residual, x, r = bundles.of(residual), bundles.join(x), bundles.join(r)
     sizes, errors, moves = vec.magnitudes(x), vec.magnitudes(r), allowed_moves(x)
 
     def jacobian(x: Vector) -> Callable[[Array | int], Vector]:
