@@ -2,8 +2,8 @@
 
 XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
 scalars into one array only moves that time elsewhere, as does putting their arithmetic in loops of
-one trip, which XLA compiles whole. Most of a very small solve's time is XLA's handing of work
-between threads.
+one trip, which XLA compiles whole. Having it compile the whole solve as one kernel takes longer
+still. Most of a very small solve's time is XLA's handing of work between threads.
 """
 
 import itertools
@@ -54,6 +54,11 @@ def cold(fun, *args):
     return compile_timed(fun, *args)[1]
 
 
+def cold_race(funs, *args, rounds):
+    runs = [{name: cold(f, *args) for name, f in funs.items()} for _ in range(rounds)]
+    return {name: statistics.median(r[name] for r in runs) for name in funs}
+
+
 def again(fun):
     """A call outside `jit`, with an array and a Python float that no earlier call has had."""
     numbers = itertools.count(1)
@@ -67,14 +72,52 @@ def stencil_table():
     values = {name: partial(total, solver) for name, solver in SOLVERS.items()}
     columns = []
     for funs in (values, {name: jax.grad(f) for name, f in values.items()}):
-        runs = [{name: cold(f, B) for name, f in funs.items()} for _ in range(5)]
-        first = {name: statistics.median(r[name] for r in runs) for name in funs}
+        first = cold_race(funs, B, rounds=7)
         second = race({name: again(f) for name, f in funs.items()})
         columns.append([f"{t:.2f} ({t / first['lineax']:.2f}×)" for t in first.values()])
         peer = second["JAX's `cg`"]
         columns.append([f"{1e3 * t:.1f} ({t / peer:.3f}×)" for t in second.values()])
     header = ["solver", "compile, s", "again, ms", "gradient: compile, s", "gradient: again, ms"]
     record("first-answer", header, zip(SOLVERS, *columns, strict=True), "lineax")
+
+
+def operator_table():
+    """Operators as models have them: on a pytree of parameters, and with a matrix to build."""
+    widths, X = [8, 32, 32, 32, 1], jnp.asarray(RNG.standard_normal((1000, 8)))
+    layers = [
+        (jnp.asarray(RNG.standard_normal((m, n)) / m**0.5), jnp.zeros(n))
+        for m, n in itertools.pairwise(widths)
+    ]
+
+    def loss(layers, h):
+        for weights, bias in layers:
+            h = jnp.tanh(h @ weights + bias)
+        return jnp.mean(h**2)
+
+    def network(solver, X):
+        g, H = jax.linearize(lambda p: jax.grad(loss)(p, X), layers)
+        step = solver(lambda v: jax.tree.map(lambda h, u: h + 10 * u, H(v), v), g)
+        return sum(jnp.sum(u**2) for u in jax.tree.leaves(step))
+
+    def kernel(solver, X):
+        def product(v):
+            return jnp.exp(-jnp.sum((X[:, None] - X) ** 2, axis=-1) / 8) @ v + v
+
+        return jnp.sum(solver(product, X[:, 0]) ** 2)
+
+    rows, names = [], [name for name in SOLVERS if "rtol" not in name]
+    jobs = {"a network's Hessian, 8 leaves": network, "`kernel(X) @ v`, n = 1,000": kernel}
+    for (job, total), part in itertools.product(jobs.items(), ("solve", "gradient")):
+        funs = {name: partial(total, SOLVERS[name]) for name in names}
+        funs = funs if part == "solve" else {name: jax.grad(f) for name, f in funs.items()}
+        first = cold_race(funs, X, rounds=3)
+        calls = {name: partial(jax.jit(f), X) for name, f in funs.items()}
+        warm = race(calls, rounds=15)
+        for call in calls.values():
+            wanted = calls["lineax"]()
+            assert jnp.linalg.norm(call() - wanted) < 1e-6 * jnp.linalg.norm(wanted)
+        rows.append([f"{job}: {part}", *(f"{1e3 * warm[n]:.0f} ({first[n]:.1f})" for n in names)])
+    record("first-answer-operators", ["operator", *names], rows, "lineax")
 
 
 def other_table():
@@ -132,5 +175,6 @@ def small_table():
 
 if __name__ == "__main__":
     stencil_table()
+    operator_table()
     other_table()
     small_table()

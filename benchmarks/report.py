@@ -159,6 +159,7 @@ TABLES = {
     "calls": calls,
     "bounds": lambda: whole("bounded-jobs", "in float32, to 1e-4"),
     "first answer": lambda: whole("first-answer"),
+    "operators": lambda: whole("first-answer-operators"),
     "steps": steps,
     "preconditioners": preconditioners,
     "multigrid": multigrid,

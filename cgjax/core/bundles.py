@@ -74,7 +74,9 @@ class Bundles:
             return lax.reshape(jnp.broadcast_to(u, leading + shape), (*leading, math.prod(shape)))
 
         def joined(group: list[int]) -> Array:
-            return jnp.concatenate(promoted(*map(flat, group)), -1) if group[1:] else leaves[group[0]]
+            return (
+                jnp.concatenate(promoted(*map(flat, group)), -1) if group[1:] else leaves[group[0]]
+            )
 
         return _Joined(list(map(joined, self._groups)))
 
