@@ -2,8 +2,8 @@
 
 XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
 scalars into one array only moves that time elsewhere, as does putting their arithmetic in loops of
-one trip, which XLA compiles whole. Having it compile the whole solve as one kernel takes longer
-still. Most of a very small solve's time is XLA's handing of work between threads.
+one trip, which XLA compiles whole. Having it compile the whole solve as one kernel gains nothing
+either. Most of a very small solve's time is XLA's handing of work between threads.
 """
 
 import itertools
@@ -113,8 +113,8 @@ def operator_table():
         first = cold_race(funs, X, rounds=3)
         calls = {name: partial(jax.jit(f), X) for name, f in funs.items()}
         warm = race(calls, rounds=15)
+        wanted = calls["lineax"]()
         for call in calls.values():
-            wanted = calls["lineax"]()
             assert jnp.linalg.norm(call() - wanted) < 1e-6 * jnp.linalg.norm(wanted)
         rows.append([f"{job}: {part}", *(f"{1e3 * warm[n]:.0f} ({first[n]:.1f})" for n in names)])
     record("first-answer-operators", ["operator", *names], rows, "lineax")

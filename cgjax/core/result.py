@@ -42,13 +42,9 @@ class Status(enum.IntEnum):
 
 def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:
     """The status of the first `(condition, status)` pair that holds."""
-
-    def code(status: Any) -> Any:  # A NumPy scalar costs a trace nothing.
-        return np.int32(status) if isinstance(status, int) else status.astype(np.int32)
-
-    result = code(otherwise)
+    result = jnp.int32(otherwise)
     for condition, status in reversed(cases):
-        result = jnp.where(condition, code(status), result)
+        result = jnp.where(condition, jnp.int32(status), result)
     return result
 
 

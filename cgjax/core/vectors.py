@@ -44,9 +44,6 @@ def common_dtype(*values: Any) -> np.dtype:
 
 
 def promoted(*values: Any) -> list[Array]:
-    if all(isinstance(u, jax.core.Tracer) and not u.weak_type for u in values):
-        if len({u.dtype for u in values}) == 1:  # The usual case, and slow to find out from JAX.
-            return list(values)
     dtype = common_dtype(*values)
     return [jnp.asarray(value, dtype) for value in values]
 

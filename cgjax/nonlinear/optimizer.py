@@ -142,18 +142,21 @@ def nonlinear_cg(
             lambda x: value_fn(x, **extra_args), x, jax.tree.map(lambda _: None, x), (), False, box
         )
         traced_M = None if M is None else trace("preconditioner", M, x, "params")
-        given = (
-            vec.cast_like(updates, x),
-            jnp.asarray(value, vec.scalar_dtype(x)),
-            vec.cast_like(grad, x),
-        )
         tolerances = tolerances_for(x, traced.output[0])
         bundles = Bundles(x)
-        functions = lambda x: traced(bundles.split(x)), bundles.of(traced_M)
-        arrays: Any = map(bundles.join, (box, x, *given, state))
-        change, state = bundles.split(
-            _update(parts.on_joined(bundles), *functions, tolerances, *arrays)
+        joined = _update(
+            parts.on_joined(bundles),
+            lambda x: traced(bundles.split(x)),
+            bundles.of(traced_M),
+            tolerances,
+            box=bundles.join(box),
+            x=bundles.join(x),
+            updates=bundles.join(vec.cast_like(updates, x)),
+            value=jnp.asarray(value, vec.scalar_dtype(x)),
+            grad=bundles.join(vec.cast_like(grad, x)),
+            state=bundles.join(state),
         )
+        change, state = bundles.split(joined)
         return change, state._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -183,8 +183,7 @@ def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
         reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
     aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
-    floor = jnp.where(floor > problem.accepted, floor, problem.accepted)  # It may be NaN.
-    aim = jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(floor, norm))
+    aim = jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.accepted), norm))
     # On evened rows a run reduces another norm, so a short refinement may do nothing for this one.
     return jnp.where((verdict.scaling == Scaling.EQUILIBRATED) & ~verdict.full_run, 0, aim)
 
