@@ -13,13 +13,13 @@ from cgjax.core.bundles import Bundles
 from cgjax.core.cache import traced_once
 from cgjax.core.progress import Progress
 from cgjax.core.result import Status
-from cgjax.core.vectors import Vector
+from cgjax.core.vectors import Scalar, Vector
 from cgjax.linear.engine import recurrence, verdict
 from cgjax.linear.engine.history import History
 from cgjax.linear.engine.run import Run, run
 from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import Recurrence, Settings, System
-from cgjax.linear.engine.verdict import Iterate, Verdict
+from cgjax.linear.engine.verdict import Verdict
 
 
 def drive(
@@ -73,23 +73,23 @@ def resume(
     problem = verdict.scaled(checks, settings, x0 is not None, method.DEFINITE)
     back = vec.reciprocal(problem.unit)
 
-    def check_then_run(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
-        old, last = carry
-        iterate = verdict.recompute(problem, old, last)
-        new, restart = verdict.judge(problem, old, last, iterate)
-        if last.history is not None:
-            last = last._replace(history=last.history._with_residual(back * new.best.norm))
-        going = new.status == Status.RUNNING
-        return new, loops.if_any(
-            going, lambda: run(method, system, settings, restart, last, bar)[0], last
-        )
+    def recorded(last: Run, norm: Scalar) -> Run:
+        history = None if last.history is None else last.history._with_residual(back * norm)
+        return last._replace(correction=None, history=history)
 
-    # The loop begins with a check, so that the program holds that only once.
-    x0 = vec.zeros_like(system.b) if x0 is None else x0
-    first = verdict.init(Iterate(x0, problem.system.b, problem.b_norm), settings)
-    end, last = loops.while_loop(
-        lambda carry: carry[0].status == Status.RUNNING, check_then_run, (first, earlier)
-    )
+    def run_then_check(carry: tuple[Verdict, Run]) -> tuple[Verdict, Run]:
+        old, last = carry
+
+        def steps() -> Run:
+            return run(method, system, settings, verdict.restart(problem, old), last, bar)[0]
+
+        # A guess is checked first. That is a round with no run, so the program holds one check.
+        ran = loops.if_any(~old.unchecked, steps, earlier) if problem.guessed else steps()
+        new = verdict.judge(problem, old, ran, verdict.recompute(problem, old, ran))
+        return new, recorded(ran, new.best.norm)
+
+    start = (verdict.init(problem, x0), recorded(earlier, problem.b_norm))
+    end, last = loops.while_loop(lambda c: c[0].status == Status.RUNNING, run_then_check, start)
 
     norm, tolerance = back * end.best.norm, back * problem.tolerance
     if bar is not None:

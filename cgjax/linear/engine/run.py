@@ -3,7 +3,6 @@
 import enum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
@@ -35,7 +34,7 @@ class Restart(NamedTuple):
     r: Vector
     norm: Scalar  # of the true residual, in the user's units
     reduction: Scalar  # of the recurrence's residual
-    W: Vector = None  # weights that even out the rows, if this solve can use any
+    W: Vector = None  # weights for the rows, if this solve can use any: ones, until they are evened
     scaling: Int[Array, ""] | None = None  # and then a `Scaling`
 
 
@@ -93,11 +92,10 @@ def run(
 
     The recurrence's last state comes second.
     """
-    A, M, r, eps = system.A, system.M, restart.r, vec.epsilon(system.b)
+    A, M, r, W, eps = system.A, system.M, restart.r, restart.W, vec.epsilon(system.b)
     scaling = last.scaling if restart.scaling is None else restart.scaling
-    equilibrated = None if restart.W is None else scaling == Scaling.EQUILIBRATED
+    equilibrated = None if W is None else scaling == Scaling.EQUILIBRATED
     if equilibrated is not None:
-        W = jax.tree.map(lambda w: jnp.where(equilibrated, w, 1), restart.W)
         A, r = _equilibrated(A, W, lane_max(equilibrated)), vec.multiply(W, r)
     start = method.init(M, vec.zeros_like(r), r, settings.space, last.num_steps)
 

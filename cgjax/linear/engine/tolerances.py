@@ -24,6 +24,7 @@ class Rows(NamedTuple):
 
     floor: Scalar  # the residual that rounding explains
     excess: Scalar  # above 1, huge rows have hidden the others
+    open_peak: Scalar  # the largest residual of a row that is not done
     uneven: Flag
     W: Vector  # weights that would even the rows out, or None if this solve can use none
 
@@ -41,13 +42,14 @@ def examine(
     space = settings.space
     norms, W, uneven = probes.scaling(system.A, system.b, can_equilibrate(system), space)
     floor = _floor(system.A, space, norms, x, r, stagnant)
-    return Rows(floor, _excess(system, settings, norms, x, r, relative), uneven, W)
+    peak = space.max_abs(open_rows(settings, r, system.b, True))
+    return Rows(floor, _excess(system, settings, norms, x, r, relative), peak, uneven, W)
 
 
-def unexamined(system: System) -> Rows:
-    W = vec.magnitudes(vec.ones_like(system.b)) if can_equilibrate(system) else None
+def unexamined(system: System, settings: Settings) -> Rows:
+    W = vec.magnitudes(vec.ones_like(system.b)) if may_equilibrate(system, settings) else None
     zero = jnp.zeros((), vec.scalar_dtype(system.b))
-    return Rows(zero, zero, jnp.array(False), W)
+    return Rows(zero, zero, zero, jnp.array(False), W)
 
 
 def can_equilibrate(system: System) -> bool:
@@ -98,7 +100,7 @@ def is_null(x: Vector, r: Vector, b: Vector, space: Space) -> Flag:
     return ~(space.dot(b, x) > _FLOOR_ROOM * space.dot(*vec.magnitudes((x, r))))
 
 
-def open_rows(settings: Settings, r: Vector, b: Vector, hidden: Flag) -> Vector:
+def open_rows(settings: Settings, r: Vector, b: Vector, hidden: Flag | bool) -> Vector:
     """If rows are `hidden`, `r` without those that are done, whose noise would drown the others."""
     limit = jnp.where(hidden, settings.rtol / 2, 0)
     done = jax.tree.map(lambda r, b: r < limit * b, vec.magnitudes(r), vec.magnitudes(b))

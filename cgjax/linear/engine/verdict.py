@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
@@ -54,9 +55,12 @@ class Iterate(NamedTuple):
 class Verdict(NamedTuple):
     best: Iterate
     status: Int[Array, ""]
-    unchecked: Flag  # this is the start
-    full_run: Flag  # the next run is more than a refinement
+    unchecked: Flag  # `best` is a guess, whose residual is not yet known
+    aim: Scalar  # the residual norm that the next run is to reach
+    full_run: Flag  # that run is more than a refinement
     scaling: Int[Array, ""]  # a `Scaling`
+    W: Vector  # its weights, or None if this solve can use none
+    hidden: Flag  # huge rows hide others that are not done
     excess: Scalar  # of the rows, when some were last hidden
     open_peak: Scalar  # and then the largest residual of a row that was not done
 
@@ -65,34 +69,48 @@ def first_scaling(settings: Settings) -> Int[Array, ""]:
     return jnp.where(settings.by_default, jnp.int32(Scaling.UNDECIDED.value), Scaling.PLAIN.value)
 
 
-def init(start: Iterate, settings: Settings) -> Verdict:
-    yes, running = jnp.array(True), jnp.int32(Status.RUNNING.value)
-    never = jnp.full_like(start.norm, jnp.inf)
-    return Verdict(start, running, yes, yes, first_scaling(settings), never, never)
+def init(problem: Problem, x0: Vector | None) -> Verdict:
+    system, settings, _, norm, tolerance, accepted, guessed, _ = problem
+    start = Iterate(vec.zeros_like(system.b) if x0 is None else x0, system.b, norm)
+    aim = tolerance
+    if system.b_error is not None:
+        aim = jnp.where(norm <= accepted, norm, jnp.maximum(aim, _BELOW_FLOOR * accepted))
+    W = tolerances.unexamined(system, settings).W
+    plan = aim, jnp.array(True), first_scaling(settings), W, jnp.array(False)
+    never = jnp.full_like(norm, jnp.inf)
+    return Verdict(start, jnp.int32(Status.RUNNING.value), jnp.array(guessed), *plan, never, never)
+
+
+def restart(problem: Problem, verdict: Verdict) -> Restart:
+    """The run that `verdict` plans. It takes no steps in a lane that is done."""
+    (system, settings, unit, *_), (_, r, norm) = problem, verdict.best
+    if settings.by_default is not False:
+        r = tolerances.open_rows(settings, r, system.b, verdict.hidden)
+    going = (verdict.status == Status.RUNNING) & (norm > verdict.aim)
+    reduction = jnp.where(going, jnp.maximum(verdict.aim, vec.epsilon(r) * norm), 1)
+    reduction /= jnp.where(going, norm, 1)
+    scaling = None if verdict.W is None else verdict.scaling
+    return Restart(r, norm * vec.reciprocal(unit), reduction, verdict.W, scaling)
 
 
 def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
     """The iterate where `run` ended, with its true residual."""
     system, settings, unit, b_norm, *_ = problem
     x = vec.axpy(vec.reciprocal(unit), run.correction, old.best.x)
-
-    def residual() -> Vector:
-        if system.residual is not None:
-            return system.residual(vec.scale(unit, x), unit)
-        return vec.sub(system.b, system.A(vec.scale(unit, x)))
-
+    if system.residual is None:
+        r = vec.sub(system.b, system.A(vec.scale(unit, x)))
+    else:
+        r = system.residual(vec.scale(unit, x), unit)
+    new = Iterate(x, r, settings.space.norm(r))
     if not problem.guessed:
-        # From zero no product is needed, unless it is the only chance to find a NaN in A.
-        r = loops.if_any(~old.unchecked | (old.best.norm == 0), residual, system.b)
-        return Iterate(x, r, settings.space.norm(r))
-    new = Iterate(x, r := residual(), settings.space.norm(r))
+        return new
     # A guess so far off that b is lost in its residual is worse than none.
     lost = ~(vec.epsilon(r) * new.norm <= b_norm) & settings.space.all_finite(x)
     useless = old.unchecked & (lost | (b_norm == 0))
     return vec.where(useless, Iterate(vec.zeros_like(x), system.b, b_norm), new)
 
 
-def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdict, Restart]:
+def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     """Accept, give up, or plan a restart."""
     best, stagnant = _keep(problem, old, run, new)
     met = (best.norm <= problem.accepted) & (best.norm < jnp.inf)
@@ -100,8 +118,7 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdi
     small = met | (best.norm < rows.floor)
 
     hidden = small & (rows.excess > 1)
-    r, peak = _open_rows(problem, best.r, hidden)
-    rows_gained = (rows.excess < _USEFUL * old.excess) | (peak < _USEFUL * old.open_peak)
+    rows_gained = (rows.excess < _USEFUL * old.excess) | (rows.open_peak < _USEFUL * old.open_peak)
     stagnant = jnp.where(hidden, ~rows_gained, stagnant)
 
     harmed = (run.status == Status.STAGNATED) | (rows.uneven & (hidden | run.interrupted))
@@ -117,12 +134,14 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Verdi
         (run.num_steps >= problem.settings.max_steps, Status.MAX_STEPS),
     )
     chosen = jnp.where(rows.uneven, Scaling.EQUILIBRATED.value, Scaling.PLAIN.value)
-    plan = old.unchecked | retry | hidden, jnp.where(retry, chosen, old.scaling)
-    marks = vec.where(hidden, (rows.excess, peak), (old.excess, old.open_peak))
-    verdict = Verdict(best, status, jnp.array(False), *plan, *marks)
-    reduction = _aim(problem, verdict, run, rows.floor) / best.norm
-    reduction = jnp.where(hidden, 1 / (tolerances.ROW_SLACK * rows.excess), reduction)
-    return verdict, _restart(problem, verdict, rows, r, reduction)
+    full_run, scaling = old.unchecked | retry | hidden, jnp.where(retry, chosen, old.scaling)
+    W = jax.tree.map(lambda w: jnp.where(scaling == Scaling.EQUILIBRATED, w, 1), rows.W)
+    # On evened rows a run reduces another norm, so a short refinement may do nothing for this one.
+    aim = _aim(problem, best, run, full_run, rows.floor)
+    aim = jnp.where((scaling == Scaling.EQUILIBRATED) & ~full_run, 0, aim)
+    aim = jnp.where(hidden, best.norm / (tolerances.ROW_SLACK * rows.excess), aim)
+    marks = vec.where(hidden, (rows.excess, rows.open_peak), (old.excess, old.open_peak))
+    return Verdict(best, status, jnp.array(False), aim, full_run, scaling, W, hidden, *marks)
 
 
 def _keep(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Iterate, Flag]:
@@ -131,7 +150,8 @@ def _keep(problem: Problem, old: Verdict, run: Run, new: Iterate) -> tuple[Itera
     # that was more than a refinement. CG lowers the error in every step, even if it is cut short.
     sound = (run.status == Status.RUNNING) & old.full_run
     sound |= problem.definite and run.status == Status.MAX_STEPS
-    trusted = old.unchecked | (sound & (new.norm < jnp.inf))
+    # If b is zero, this product was the only chance to find a NaN in A.
+    trusted = old.unchecked | (old.best.norm == 0) | (sound & (new.norm < jnp.inf))
     useful = jnp.where(new.norm / 2 < problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
     stagnant = ~trusted & ~(new.norm < useful * old.best.norm)
     return vec.where(trusted | (new.norm < old.best.norm), new, old.best), stagnant
@@ -143,9 +163,9 @@ def _examine(
     """The default tolerance's tests. They take a few products, so skip them if all is plain."""
     (system, settings, unit, b_norm, *_), (x, r, norm) = problem, best
     if settings.by_default is False:
-        return tolerances.unexamined(system)._replace(W=None)
+        return tolerances.unexamined(system, settings)
     plain = met & (tolerances.plainly_met(settings, r, system.b) | (norm <= settings.atol * unit))
-    needed = settings.by_default & (problem.guessed | ~old.unchecked) & ~plain
+    needed = settings.by_default & ~plain
     stagnant &= needed & ~(run.interrupted & _may_retry(problem, old))
 
     def examine() -> Rows:
@@ -158,15 +178,7 @@ def _examine(
         floor = jnp.where(needed & ~singular, floor, 0)
         return rows._replace(floor=floor, excess=jnp.where(needed, rows.excess, 0))
 
-    return loops.if_any(needed, examine, tolerances.unexamined(system))
-
-
-def _open_rows(problem: Problem, r: Vector, hidden: Flag) -> tuple[Vector, Scalar]:
-    """What the next run is to work on, and its largest entry."""
-    system, settings, *_ = problem
-    if settings.by_default is not False:
-        r = tolerances.open_rows(settings, r, system.b, hidden)
-    return r, settings.space.max_abs(r)
+    return loops.if_any(needed, examine, tolerances.unexamined(system, settings))
 
 
 def _may_retry(problem: Problem, verdict: Verdict) -> Flag:
@@ -175,25 +187,12 @@ def _may_retry(problem: Problem, verdict: Verdict) -> Flag:
     return possible & (verdict.scaling == Scaling.UNDECIDED)
 
 
-def _aim(problem: Problem, verdict: Verdict, run: Run, floor: Scalar) -> Scalar:
-    """The residual norm that the next run is to reach."""
-    (x, _, norm), space, tolerance = verdict.best, problem.settings.space, problem.tolerance
+def _aim(problem: Problem, best: Iterate, run: Run, full_run: Flag, floor: Scalar) -> Scalar:
+    """The residual norm that the next run is to reach, if the rows are even."""
+    (x, _, norm), space, tolerance = best, problem.settings.space, problem.tolerance
     # The other methods' recurrences drift far, so what they leave is more than noise.
     reach = _REFINEMENT * norm if problem.definite else jnp.zeros_like(norm)
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
         reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
-    aim = jnp.where(verdict.full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
-    aim = jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.accepted), norm))
-    # On evened rows a run reduces another norm, so a short refinement may do nothing for this one.
-    return jnp.where((verdict.scaling == Scaling.EQUILIBRATED) & ~verdict.full_run, 0, aim)
-
-
-def _restart(
-    problem: Problem, verdict: Verdict, rows: Rows, r: Vector, reduction: Scalar
-) -> Restart:
-    going = verdict.status == Status.RUNNING
-    reduction = jnp.where(going, jnp.maximum(reduction, vec.epsilon(r)), 1)
-    norm = verdict.best.norm * vec.reciprocal(problem.unit)
-    if rows.W is None:
-        return Restart(r, norm, reduction)
-    return Restart(r, norm, reduction, rows.W, verdict.scaling)
+    aim = jnp.where(full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
+    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.accepted), norm))
