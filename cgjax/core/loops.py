@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from cgjax.core import placement, shards
 from cgjax.core.closure import Closure
@@ -92,3 +92,15 @@ def apart(fun: Callable[[T], T]) -> Callable[[T], T]:
     if jax.default_backend() != "cpu":
         return fun
     return jax.jit(lambda x: if_own(lax.optimization_barrier(np.True_), lambda: fun(x), x))
+
+
+def in_one_kernel(update: Callable[[T], T], tree: T) -> T:
+    """`update(tree)` in a loop of one trip. On a CPU, XLA makes one kernel of a small loop."""
+    if jax.default_backend() != "cpu" or shards.in_shard_map():
+        return update(tree)
+    return in_place_if(lax.optimization_barrier(np.True_), update, tree)
+
+
+def in_many_kernels(number: Int[Array, ""]) -> Int[Array, ""]:
+    """`number`, by way of a sort, which keeps XLA from making one kernel of the loop round it."""
+    return lax.sort(jnp.stack([number] * 2))[0] if jax.default_backend() == "cpu" else number

@@ -21,6 +21,10 @@ from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import Recurrence, Settings, System
 from cgjax.linear.engine.verdict import Verdict
 
+# Up to this size a solve takes less time than XLA needs to hand its set-up to another thread, so it
+# runs as one kernel. Above it only the steps do, which is about a third quicker to compile.
+_TINY = 64
+
 
 def drive(
     system: System,
@@ -43,7 +47,16 @@ def _drive(
     method: Recurrence,
 ) -> Solution:
     bar = progress_bar(method, settings) if progress else None
-    return resume(system, x0, settings, no_run(system.b, settings, history_steps), bar, method)
+    earlier = no_run(system.b, settings, history_steps)
+
+    def solve(b: Vector) -> Solution:
+        return resume(system._replace(b=b), x0, settings, earlier, bar, method)
+
+    if vec.size(system.b) > _TINY:
+        return solve(system.b)
+    zero, none = jnp.zeros((), vec.scalar_dtype(system.b)), earlier.num_steps
+    blank = Solution(none, system.b, none, zero, zero, earlier.history, _method=method.NAME)
+    return loops.in_one_kernel(lambda blank: solve(blank.x), blank)
 
 
 def progress_bar(method: Recurrence, settings: Settings) -> Progress:
@@ -85,6 +98,8 @@ def resume(
 
         # A guess is checked first. That is a round with no run, so the program holds one check.
         ran = loops.if_any(~old.unchecked, steps, earlier) if problem.guessed else steps()
+        if vec.size(system.b) > _TINY:
+            ran = ran._replace(status=loops.in_many_kernels(ran.status))
         new = verdict.judge(problem, old, ran, verdict.recompute(problem, old, ran))
         return new, recorded(ran, new.best.norm)
 
