@@ -21,6 +21,9 @@ LinearMap: TypeAlias = Callable[[Vector], Vector]
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 
+# On a CPU, max|x| stores |x| first. From this size that takes fresh pages, and two passes beat it.
+_HUGE = 2**22
+
 
 def precision(x: Vector) -> jnp.finfo:
     """The floating-point limits of the coarsest leaf."""
@@ -64,6 +67,12 @@ def _extreme(reduce: Callable, leaf: Array, if_empty: float) -> Array:
     return reduce(leaf, initial=if_empty if leaf.size == 0 else None)
 
 
+def _peak(leaf: Array, sizes: Array) -> Array:
+    if leaf.size < _HUGE or jnp.iscomplexobj(leaf):
+        return _extreme(jnp.max, sizes, 0)
+    return jnp.maximum(leaf.max(), -leaf.min()).astype(sizes.dtype)
+
+
 @dataclasses.dataclass(frozen=True)
 class Space:
     """Inner products and norms, of vectors that are spread over these axes of a `shard_map`."""
@@ -102,9 +111,7 @@ class Space:
 
     def max_abs(self, x: Vector) -> Scalar:
         """The largest magnitude of an entry. Some backends pass over a NaN: see `all_finite`."""
-        peak = _combined(
-            jnp.maximum, jax.tree.map(lambda u: _extreme(jnp.max, u, 0), magnitudes(x))
-        )
+        peak = _combined(jnp.maximum, jax.tree.map(_peak, x, magnitudes(x)))
         return lax.pmax(lax.stop_gradient(peak), self.axes) if self.axes else peak
 
     def min(self, x: Vector) -> Scalar:

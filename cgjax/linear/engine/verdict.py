@@ -195,4 +195,5 @@ def _aim(problem: Problem, best: Iterate, run: Run, full_run: Flag, floor: Scala
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
         reach *= jnp.fmin(space.max_abs(x) / space.max_abs(run.correction) * problem.unit, 1)
     aim = jnp.where(full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
-    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(jnp.fmax(floor, problem.accepted), norm))
+    floor = jnp.where(floor > problem.accepted, floor, problem.accepted)  # It may be NaN.
+    return jnp.maximum(aim, _BELOW_FLOOR * jnp.minimum(floor, norm))
