@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array
 
 from cgjax.core import placement
-from cgjax.core.vectors import Vector, promoted
+from cgjax.core.vectors import Vector, at_most, promoted
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class Bundles:
         one_device = placement.mesh_of(like).empty  # On a mesh, joining would move data.
         groups: dict[Any, list[int]] = {}
         for k, leaf in enumerate(leaves):
-            small = one_device and isinstance(leaf.size, int) and leaf.size <= _SMALL
+            small = one_device and at_most(leaf.size, _SMALL)
             groups.setdefault(leaf.dtype.name if small else k, []).append(k)
         self._groups, self._idle = list(groups.values()), len(groups) == len(leaves)
 

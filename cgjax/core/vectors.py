@@ -21,13 +21,18 @@ LinearMap: TypeAlias = Callable[[Vector], Vector]
 Scalar: TypeAlias = Float[Array, ""]
 Flag: TypeAlias = Bool[Array, ""]
 
-# On a CPU, max|x| stores |x| first. From this size that takes fresh pages, and two passes beat it.
+# On a CPU, max|x| stores |x| first. Above this size that takes fresh pages: two passes beat it.
 _HUGE = 2**22
 
 
 def precision(x: Vector) -> jnp.finfo:
     """The floating-point limits of the coarsest leaf."""
     return max((jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(x)), key=lambda f: float(f.eps))
+
+
+def at_most(size: Any, limit: int) -> bool:
+    """A symbolic size may be any, so it is not."""
+    return isinstance(size, int) and size <= limit
 
 
 def epsilon(x: Vector) -> float:
@@ -68,9 +73,9 @@ def _extreme(reduce: Callable, leaf: Array, if_empty: float) -> Array:
 
 
 def _peak(leaf: Array, sizes: Array) -> Array:
-    if leaf.size < _HUGE or jnp.iscomplexobj(leaf):
+    if at_most(leaf.size, _HUGE) or jnp.iscomplexobj(leaf):
         return _extreme(jnp.max, sizes, 0)
-    return jnp.maximum(leaf.max(), -leaf.min()).astype(sizes.dtype)
+    return jnp.maximum(_extreme(jnp.max, leaf, 0), -_extreme(jnp.min, leaf, 0)).astype(sizes.dtype)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -52,11 +52,15 @@ def _drive(
     def solve(b: Vector) -> Solution:
         return resume(system._replace(b=b), x0, settings, earlier, bar, method)
 
-    if vec.size(system.b) > _TINY:
+    if not _is_tiny(system):
         return solve(system.b)
     zero, none = jnp.zeros((), vec.scalar_dtype(system.b)), earlier.num_steps
     blank = Solution(none, system.b, none, zero, zero, earlier.history, _method=method.NAME)
     return loops.in_one_kernel(lambda blank: solve(blank.x), blank)
+
+
+def _is_tiny(system: System) -> bool:
+    return vec.at_most(vec.size(system.b), _TINY)
 
 
 def progress_bar(method: Recurrence, settings: Settings) -> Progress:
@@ -98,7 +102,7 @@ def resume(
 
         # A guess is checked first. That is a round with no run, so the program holds one check.
         ran = loops.if_any(~old.unchecked, steps, earlier) if problem.guessed else steps()
-        if vec.size(system.b) > _TINY:
+        if not _is_tiny(system):
             ran = ran._replace(status=loops.in_many_kernels(ran.status))
         new = verdict.judge(problem, old, ran, verdict.recompute(problem, old, ran))
         return new, recorded(ran, new.best.norm)
