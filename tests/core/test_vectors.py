@@ -2,6 +2,7 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,3 +18,12 @@ def test_reciprocal_is_that_of_the_power_of_two_below(value):
 def test_norm_holds_where_its_square_would_not(power):
     tree = {"a": jnp.float32(3 * 10.0**power), "b": jnp.complex64(4j * 10.0**power)}
     np.testing.assert_allclose(vec.norm(tree), 5 * 10.0**power, rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [5, 2**22 + 1])
+@pytest.mark.parametrize("peak", [-7.0, 7.0, -np.inf])
+def test_the_largest_magnitude_has_either_sign(size, peak):
+    x = np.linspace(-1, 2, size, dtype=np.float32)
+    x[3] = peak
+    found = vec.max_abs([jnp.asarray(x), jnp.float64(3)])
+    assert found == abs(peak) and found.dtype == np.float64

@@ -123,6 +123,24 @@ def test_zero_b_gives_zero(guess):
     assert sol.num_steps == 0 and not sol.x.any()
 
 
+@pytest.mark.parametrize("n", [20, 80])  # A tiny solve is compiled in another way.
+def test_a_solve_from_zero_that_takes_no_step_says_why(n):
+    units, b = np.logspace(0, 6, n), normal(n)
+    A, spoilt = spd(n) * np.outer(units, units), np.r_[np.nan, np.ones(n - 1)]
+    solve = jax.jit(lambda A, b, atol, limit: attempt(A, b, atol=atol, max_steps=limit))
+    for status, matrix, rhs, atol, limit in [
+        (Status.CONVERGED, A, 0 * b, 0.0, 0),
+        (Status.CONVERGED, A, b, 2 * np.linalg.norm(b), 9),
+        (Status.MAX_STEPS, A, b, 0.0, 0),
+        (Status.NON_FINITE, A * spoilt, 0 * b, 0.0, 9),
+        (Status.NON_FINITE, A, b * spoilt, 0.0, 0),
+        (Status.NON_FINITE, A, np.inf * b, np.inf, 9),
+    ]:
+        sol = solve(matrix, rhs, float(atol), limit)
+        assert (sol.status, sol.num_steps) == (status, 0)
+        np.testing.assert_array_equal(sol.x, np.nan if status == Status.NON_FINITE else 0)
+
+
 def test_a_guess_of_the_wrong_scale_costs_nothing():
     assert cgjax.solve(A, 1e-200 * b, 1e200 * b).num_steps <= cgjax.solve(A, b).num_steps + 2
 

@@ -113,7 +113,8 @@ def recompute(problem: Problem, old: Verdict, run: Run) -> Iterate:
 def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     """Accept, give up, or plan a restart."""
     best, stagnant = _keep(problem, old, run, new)
-    met = (best.norm <= problem.accepted) & (best.norm < jnp.inf)
+    finite = best.norm < jnp.inf
+    met = finite & (best.norm <= problem.accepted)
     rows = _examine(problem, old, run, best, met, stagnant)
     small = met | (best.norm < rows.floor)
 
@@ -122,7 +123,7 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     stagnant = jnp.where(hidden, ~rows_gained, stagnant)
 
     harmed = (run.status == Status.STAGNATED) | (rows.uneven & (hidden | run.interrupted))
-    retry = _may_retry(problem, old) & harmed
+    retry = _may_retry(problem, old) & harmed & finite
     again = retry
     if not problem.definite:  # Such a breakdown may be bad luck, so it gets a second chance.
         again |= (run.status == Status.BREAKDOWN) & (old.full_run | ~stagnant)
