@@ -72,6 +72,10 @@ def _extreme(reduce: Callable, leaf: Array, if_empty: float) -> Array:
     return reduce(leaf, initial=if_empty if leaf.size == 0 else None)
 
 
+def _headroom(x: Vector) -> int:
+    return min(precision(x).maxexp // 16, 8)
+
+
 def _peak(leaf: Array, sizes: Array) -> Array:
     if at_most(leaf.size, _HUGE) or jnp.iscomplexobj(leaf):
         return _extreme(jnp.max, sizes, 0)
@@ -119,6 +123,10 @@ class Space:
         peak = _combined(jnp.maximum, jax.tree.map(_peak, x, magnitudes(x)))
         return lax.pmax(lax.stop_gradient(peak), self.axes) if self.axes else peak
 
+    def sum_abs(self, x: Vector) -> Scalar:
+        """The 1-norm. On a CPU it is several times quicker than `max_abs`."""
+        return self.total(jax.tree.map(jnp.sum, magnitudes(x)))
+
     def min(self, x: Vector) -> Scalar:
         """The least entry of a real vector."""
         least = _combined(jnp.minimum, jax.tree.map(lambda u: _extreme(jnp.min, u, jnp.inf), x))
@@ -137,11 +145,17 @@ class Space:
         Scaling by it is exact. The largest entry lands near 256 (in float16, near 2), since
         residuals go down from there.
         """
-        return reciprocal(self.max_abs(x), shift=min(precision(x).maxexp // 16, 8))
+        return reciprocal(self.max_abs(x), shift=_headroom(x))
+
+    def rough_scale(self, x: Vector) -> Scalar:
+        """As `unit_scale` and quicker, but the largest entry may land up to n times lower."""
+        if any(u.dtype == np.float16 for u in jax.tree.leaves(x)):  # There that would underflow.
+            return self.unit_scale(x)
+        return reciprocal(self.sum_abs(x), shift=_headroom(x))
 
     def norm(self, x: Vector) -> Scalar:
         """The 2-norm, right wherever it is representable, even if its square is not."""
-        factor = self.unit_scale(x)
+        factor = self.rough_scale(x)
         x = scale(factor, x)
         return jnp.sqrt(self.dot(x, x)) * reciprocal(factor)
 

@@ -27,3 +27,12 @@ def test_the_largest_magnitude_has_either_sign(size, peak):
     x[3] = peak
     found = vec.max_abs([jnp.asarray(x), jnp.float64(3)])
     assert found == abs(peak) and found.dtype == np.float64
+
+
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32, jnp.float64])
+def test_the_norm_of_many_entries_holds_at_both_ends_of_the_range(dtype):
+    info, n = jnp.finfo(dtype), 2**18
+    # The sum of the large entries overflows, and the squares of the small ones underflow.
+    for entry in (2.0 ** (info.maxexp - 11) * 1.5, float(info.tiny) * 1.5):
+        found = vec.norm(jnp.full(n, entry, dtype))
+        np.testing.assert_allclose(float(found), entry * n**0.5, rtol=1e-5)

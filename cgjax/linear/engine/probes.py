@@ -54,17 +54,17 @@ def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> RowS
     D. Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
     """
 
-    def measure(W: Vector, k: Array | int) -> Vector:
+    def measure(W: Vector, k: Array | int) -> tuple[Vector, Scalar]:
         norms = row_norms(A, vec.cast_like(W, like), like, k)
         largest = space.max_abs(norms)
-        return jax.tree.map(lambda n: jnp.where(n > 0, n, largest), norms)
+        return jax.tree.map(lambda n: jnp.where(n > 0, n, largest), norms), largest
 
     def rebalance(carry: tuple[Array, RowSizes]) -> tuple[Array, RowSizes]:
         k, old = carry
-        norms = measure(old.W, k)
+        norms, largest = measure(old.W, k)
         least = space.min(norms)
         W = jax.tree.map(lambda w, n: jnp.sqrt(w * least) / jnp.sqrt(n), old.W, norms)
-        uneven = old.uneven | (space.max_abs(norms) > _BADLY_SCALED * least)
+        uneven = old.uneven | (largest > _BADLY_SCALED * least)
         return k + 1, RowSizes(vec.where(k == 0, norms, old.norms), W, uneven)
 
     def unfinished(carry: tuple[Array, RowSizes]) -> Flag:
@@ -72,7 +72,7 @@ def scaling(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> RowS
 
     ones, no = vec.magnitudes(vec.ones_like(like)), jnp.array(False)
     if not equilibrate:
-        return RowSizes(measure(ones, 0), None, no)
+        return RowSizes(measure(ones, 0)[0], None, no)
     return loops.while_loop(unfinished, rebalance, (jnp.int32(0), RowSizes(ones, ones, no)))[1]
 
 

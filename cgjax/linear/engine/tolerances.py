@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 
     floor: Scalar  # the residual that rounding explains
     excess: Scalar  # above 1, huge rows have hidden the others
-    open_peak: Scalar  # the largest residual of a row that is not done
+    open_sum: Scalar  # of the residuals of the rows that are not done
     uneven: Flag
     W: Vector  # weights that would even the rows out, or None if this solve can use none
 
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
 def plainly_met(settings: Settings, r: Vector, b: Vector) -> Flag:
     """Whether every row is so close by itself that none can be hidden. That needs no products."""
     margins = vec.axpy(-1 / (_PLAINLY_MET * settings.rtol), vec.magnitudes(r), vec.magnitudes(b))
-    return settings.space.min(margins) >= 0
+    return settings.space.sum_abs(jax.tree.map(lambda m: jnp.minimum(m, 0), margins)) == 0
 
 
 def examine(
@@ -42,8 +42,8 @@ def examine(
     space = settings.space
     norms, W, uneven = probes.scaling(system.A, system.b, can_equilibrate(system), space)
     floor = _floor(system.A, space, norms, x, r, stagnant)
-    peak = space.max_abs(open_rows(settings, r, system.b, True))
-    return Rows(floor, _excess(system, settings, norms, x, r, relative), peak, uneven, W)
+    left = space.sum_abs(open_rows(settings, r, system.b, True))
+    return Rows(floor, _excess(system, settings, norms, x, r, relative), left, uneven, W)
 
 
 def unexamined(system: System, settings: Settings) -> Rows:
@@ -85,7 +85,7 @@ def _excess(
 ) -> Scalar:
     """The residual with each row divided by its norm, over what is allowed."""
     space = settings.space
-    unit = space.unit_scale(jax.tree.map(jnp.divide, vec.magnitudes(system.b), norms))
+    unit = space.rough_scale(jax.tree.map(jnp.divide, vec.magnitudes(system.b), norms))
     weights, x = jax.tree.map(lambda n: unit / n, norms), vec.scale(unit, x)
     rtol = ROW_SLACK * jnp.maximum(settings.rtol, relative)
     rounding = (_FLOOR_ROOM * vec.epsilon(x)) ** 2 * space.dot(x, x)

@@ -62,7 +62,7 @@ class Verdict(NamedTuple):
     W: Vector  # its weights, or None if this solve can use none
     hidden: Flag  # huge rows hide others that are not done
     excess: Scalar  # of the rows, when some were last hidden
-    open_peak: Scalar  # and then the largest residual of a row that was not done
+    open_sum: Scalar  # and then the residual of the rows that were not done
 
 
 def first_scaling(settings: Settings) -> Int[Array, ""]:
@@ -119,7 +119,7 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     small = met | (best.norm < rows.floor)
 
     hidden = small & (rows.excess > 1)
-    rows_gained = (rows.excess < _USEFUL * old.excess) | (rows.open_peak < _USEFUL * old.open_peak)
+    rows_gained = (rows.excess < _USEFUL * old.excess) | (rows.open_sum < _USEFUL * old.open_sum)
     stagnant = jnp.where(hidden, ~rows_gained, stagnant)
 
     harmed = (run.status == Status.STAGNATED) | (rows.uneven & (hidden | run.interrupted))
@@ -141,7 +141,7 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     aim = _aim(problem, best, run, full_run, rows.floor)
     aim = jnp.where((scaling == Scaling.EQUILIBRATED) & ~full_run, 0, aim)
     aim = jnp.where(hidden, best.norm / (tolerances.ROW_SLACK * rows.excess), aim)
-    marks = vec.where(hidden, (rows.excess, rows.open_peak), (old.excess, old.open_peak))
+    marks = vec.where(hidden, (rows.excess, rows.open_sum), (old.excess, old.open_sum))
     return Verdict(best, status, jnp.array(False), aim, full_run, scaling, W, hidden, *marks)
 
 
