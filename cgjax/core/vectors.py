@@ -193,8 +193,9 @@ def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     twice_bias = 2 * (info.maxexp - 1)
     exponent = twice_bias + shift - (lax.bitcast_convert_type(value, bits) >> info.nmant)
     exponent = lax.clamp(bits.type(1), exponent, bits.type(twice_bias - 1))
+    power = lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
     # Left free, XLA would copy this into each of its users, and they could then share no kernel.
-    return lax.optimization_barrier(lax.bitcast_convert_type(exponent << info.nmant, value.dtype))
+    return lax.optimization_barrier(power) if jax.default_backend() == "cpu" else power
 
 
 def scale(a: ArrayLike, x: Vector) -> Vector:
