@@ -3,7 +3,7 @@
 XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
 scalars into one array only moves that time elsewhere, as does putting their arithmetic in loops of
 one trip, which XLA compiles whole. Having it compile the whole solve as one kernel gains nothing
-either. Most of a very small solve's time is XLA's handing of work between threads.
+either, and nor do its compiler options.
 """
 
 import itertools

@@ -161,6 +161,7 @@ TABLES = {
     "first answer": lambda: whole("first-answer"),
     "operators": lambda: whole("first-answer-operators"),
     "steps": steps,
+    "short solves": lambda: whole("short-solves"),
     "preconditioners": preconditioners,
     "multigrid": multigrid,
     "recycling": recycling,

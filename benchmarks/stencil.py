@@ -2,6 +2,9 @@
 
 Each solver must end at the same true residual, or it "fails". "lineax tuned" has no stabilising.
 Our gain comes from updating the direction first, which spares XLA a copy of it in every step.
+
+The second table shows what a solve costs beside its steps. It takes implicit steps of the heat
+equation in a `scan`, with default settings, and each solve needs only about 19 steps of CG.
 """
 
 from functools import partial
@@ -18,6 +21,12 @@ jax.config.update("jax_enable_x64", True)
 RTOL = 1e-12  # In force in every step, and out of reach in so few.
 
 
+def lineax_solve(A, b, rtol, **options):
+    like = jax.ShapeDtypeStruct(b.shape, b.dtype)
+    A = lineax.FunctionLinearOperator(A, like, lineax.positive_semidefinite_tag)
+    return lineax.linear_solve(A, b, lineax.CG(rtol, rtol, **options), throw=False).value
+
+
 def solvers(steps):
     def ours(b):
         return cgjax.solve(poisson, b, rtol=RTOL, max_steps=steps, on_failure="ignore").x
@@ -25,12 +34,7 @@ def solvers(steps):
     def jax_cg(b):
         return jax.scipy.sparse.linalg.cg(poisson, b, tol=RTOL, maxiter=steps)[0]
 
-    def lineax_cg(b, **options):
-        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        A = lineax.FunctionLinearOperator(poisson, like, lineax.positive_semidefinite_tag)
-        solver = lineax.CG(rtol=RTOL, atol=RTOL, max_steps=steps, **options)
-        return lineax.linear_solve(A, b, solver, throw=False).value
-
+    lineax_cg = partial(lineax_solve, poisson, rtol=RTOL, max_steps=steps)
     return {
         "cgjax": ours,
         "jax": jax_cg,
@@ -52,9 +56,35 @@ def step_row(dtype, side, steps, rounds):
     return [f"{side}²", dtype, steps, f"{1e3 * ours / steps:.2f}", *ratios]
 
 
+def short_row(side, count):
+    def heat(u):
+        return u + 0.3 * poisson(u)
+
+    def march(solve, u):
+        return jax.lax.scan(lambda u, _: (solve(u), None), u, length=count)[0]
+
+    solves = {
+        "default": lambda b: cgjax.solve(heat, b).x,
+        "rtol": lambda b: cgjax.solve(heat, b, rtol=1e-10).x,
+        "jax": lambda b: jax.scipy.sparse.linalg.cg(heat, b, tol=1e-10)[0],
+        "lineax": partial(lineax_solve, heat, rtol=1e-10, stabilise_every=None),
+    }
+    u = jnp.asarray(np.random.default_rng(0).standard_normal((side, side)))
+    calls = {name: partial(jax.jit(partial(march, f)), u) for name, f in solves.items()}
+    wanted = calls["jax"]()
+    for call in calls.values():
+        assert jnp.linalg.norm(call() - wanted) < 1e-7 * jnp.linalg.norm(wanted)
+    seconds = race(calls, rounds=15)
+    cells = (f"{1e3 * t / count:.3g} ({t / seconds['jax']:.2f}×)" for t in seconds.values())
+    return [f"{side}²", *cells]
+
+
 if __name__ == "__main__":
-    cases = [(512, 400, 9), (1024, 200, 5), (3240, 100, 1)]
+    cases = [(512, 400, 9), (1024, 200, 5), (3240, 100, 3)]
     rows = [step_row("float64", *case) for case in cases]
     rows += [step_row("float32", *case) for case in cases[:2]]
     header = ["grid", "dtype", "steps", "ms a step", "of JAX's", "of lineax's", "of lineax tuned"]
     record("stencil", header, rows, "lineax")
+    rows = [short_row(*case) for case in [(16, 100), (64, 100), (256, 20), (1024, 3)]]
+    header = ["grid", "cgjax", "cgjax, `rtol=1e-10`", "JAX's `cg`", "lineax"]
+    record("short-solves", header, rows, "lineax")
