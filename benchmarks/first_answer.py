@@ -12,10 +12,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import lineax
 import numpy as np
 import pyamg
 from harness import compile_timed, poisson, race, record, timed
+from stencil import lineax_solve
 
 import cgjax
 
@@ -34,10 +34,7 @@ def jax_cg(A, b):
 
 
 def lineax_cg(A, b):
-    A = lineax.FunctionLinearOperator(
-        A, jax.eval_shape(lambda: b), lineax.positive_semidefinite_tag
-    )
-    return lineax.linear_solve(A, b, lineax.CG(RTOL, RTOL, stabilise_every=None)).value
+    return lineax_solve(A, b, RTOL, throw=True, stabilise_every=None)
 
 
 SOLVERS = {

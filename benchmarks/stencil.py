@@ -21,10 +21,10 @@ jax.config.update("jax_enable_x64", True)
 RTOL = 1e-12  # In force in every step, and out of reach in so few.
 
 
-def lineax_solve(A, b, rtol, **options):
+def lineax_solve(A, b, rtol, throw=False, **options):
     like = jax.ShapeDtypeStruct(b.shape, b.dtype)
     A = lineax.FunctionLinearOperator(A, like, lineax.positive_semidefinite_tag)
-    return lineax.linear_solve(A, b, lineax.CG(rtol, rtol, **options), throw=False).value
+    return lineax.linear_solve(A, b, lineax.CG(rtol, rtol, **options), throw=throw).value
 
 
 def solvers(steps):

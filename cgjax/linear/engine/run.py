@@ -38,6 +38,11 @@ class Restart(NamedTuple):
     scaling: Int[Array, ""] | None = None  # and then a `Scaling`
 
 
+def reduction_to(aim: Scalar, r: Vector, norm: Scalar) -> Scalar:
+    """The factor that takes `r` from its `norm` to `aim`, or as far as one run can."""
+    return jnp.clip(vec.ratio(aim, norm, norm > 0), vec.epsilon(r), 1)
+
+
 class Run(NamedTuple):
     """Where a run ended."""
 

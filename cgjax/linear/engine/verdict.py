@@ -11,7 +11,7 @@ from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.linear.engine import tolerances
-from cgjax.linear.engine.run import Restart, Run, Scaling
+from cgjax.linear.engine.run import Restart, Run, Scaling, reduction_to
 from cgjax.linear.engine.system import Settings, System
 from cgjax.linear.engine.tolerances import Rows
 
@@ -87,8 +87,7 @@ def restart(problem: Problem, verdict: Verdict) -> Restart:
     if settings.by_default is not False:
         r = tolerances.open_rows(settings, r, system.b, verdict.hidden)
     going = (verdict.status == Status.RUNNING) & (norm > verdict.aim)
-    reduction = jnp.where(going, jnp.maximum(verdict.aim, vec.epsilon(r) * norm), 1)
-    reduction /= jnp.where(going, norm, 1)
+    reduction = jnp.where(going, reduction_to(verdict.aim, r, norm), 1)
     scaling = None if verdict.W is None else verdict.scaling
     return Restart(r, norm * vec.reciprocal(unit), reduction, verdict.W, scaling)
 
@@ -137,8 +136,8 @@ def judge(problem: Problem, old: Verdict, run: Run, new: Iterate) -> Verdict:
     chosen = jnp.where(rows.uneven, Scaling.EQUILIBRATED.value, Scaling.PLAIN.value)
     full_run, scaling = old.unchecked | retry | hidden, jnp.where(retry, chosen, old.scaling)
     W = jax.tree.map(lambda w: jnp.where(scaling == Scaling.EQUILIBRATED, w, 1), rows.W)
-    # On evened rows a run reduces another norm, so a short refinement may do nothing for this one.
     aim = _aim(problem, best, run, full_run, rows.floor)
+    # On evened rows a run reduces another norm, so a short refinement may do nothing for this one.
     aim = jnp.where((scaling == Scaling.EQUILIBRATED) & ~full_run, 0, aim)
     aim = jnp.where(hidden, best.norm / (tolerances.ROW_SLACK * rows.excess), aim)
     marks = vec.where(hidden, (rows.excess, rows.open_sum), (old.excess, old.open_sum))

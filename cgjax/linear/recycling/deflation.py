@@ -18,7 +18,7 @@ from cgjax.core.result import Status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear.engine import driver, recurrence, tolerances, verdict
 from cgjax.linear.engine.probes import is_complex_linear
-from cgjax.linear.engine.run import Restart, run
+from cgjax.linear.engine.run import Restart, reduction_to, run
 from cgjax.linear.engine.solution import Solution
 from cgjax.linear.engine.system import Lanczos, Settings, System
 from cgjax.linear.recycling import stacks
@@ -120,7 +120,7 @@ def drive_with_memory(
     norm, before = settings.space.norm(r), driver.no_run(system.b, settings, history_steps)
     if before.history is not None:
         before = before._replace(history=before.history._with_residual(back * norm))
-    reduction = jnp.clip(vec.ratio(problem.tolerance, norm, norm > 0), vec.epsilon(r), 1)
+    reduction = reduction_to(problem.tolerance, r, norm)
     # Where uneven rows may do harm, the run stops, and leaves them to the driver.
     watch = tolerances.may_equilibrate(system, settings)
     restart = Restart(r, back * norm, reduction, None, before.scaling if watch else None)
