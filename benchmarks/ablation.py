@@ -15,7 +15,7 @@ from cutest_problems import load, names, peers
 from harness import record
 
 import cgjax
-from cgjax.nonlinear import metric, restart, stopping
+from cgjax.nonlinear import restart
 from cgjax.nonlinear.searches import bracket, wolfe
 
 NEVER = 10**9

@@ -19,7 +19,7 @@ from skfem.models.poisson import laplace, unit_load
 from sparse_step import as_bcoo, poisson_matrix
 
 import cgjax
-from cgjax.operators import sparse_matrix
+from cgjax.operators.sparse_formats.matrix import _RECENT
 
 RTOL = 1e-8
 BUILDERS = ["jacobi", "block_jacobi", "chebyshev", "fsai", "amg"]
@@ -81,7 +81,7 @@ def algebraic():
 
         def first(A=A, b=b, built=built):
             jax.clear_caches()
-            sparse_matrix._RECENT.clear()
+            _RECENT.clear()
             built["M"], built["s"] = timed(cgjax.preconditioners.amg, A)
             return cgjax.solve(A, b, preconditioner=built["M"], rtol=RTOL).x
 

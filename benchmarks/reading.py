@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 from harness import alone, record, timed
 
-from cgjax._files import read_matrix
+from cgjax._formats.matrices import read_matrix
 
 READERS = {
     "cgjax": read_matrix,

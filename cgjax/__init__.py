@@ -3,13 +3,14 @@
 import typing as _typing
 
 from cgjax import classical, gp, implicit, operators, plot, preconditioners
+from cgjax._formats import pickles as _pickles
 from cgjax.core.failure import ConvergenceError, ConvergenceWarning
 from cgjax.core.imports import on_demand as _on_demand
 from cgjax.core.result import Status
 from cgjax.linear.block import solve_block
 from cgjax.linear.compat import cg
 from cgjax.linear.diagnosis import check_operator
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.driver.solution import Solution
 from cgjax.linear.least_squares import least_squares
 from cgjax.linear.logdet import Estimate, logdet
 from cgjax.linear.recycling.memory import recycler
@@ -19,6 +20,8 @@ from cgjax.linear.trust_region import steihaug
 from cgjax.nonlinear.minimize import minimize
 from cgjax.nonlinear.minimum import Minimum
 from cgjax.nonlinear.optimizer import nonlinear_cg, scale_by_conjugate_gradient
+
+_pickles.register_old_modules()
 
 if not _typing.TYPE_CHECKING:  # A type checker would take any misspelt name for such a module.
     __getattr__ = _on_demand(__name__, "integrations")

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 import cgjax
 from cgjax import preconditioners
-from cgjax._files import read_matrix, read_vector, write_vector
+from cgjax._formats.matrices import read_matrix, read_vector, write_vector
 
 _PRECONDITIONERS: dict[str, Callable] = {
     "none": lambda A: None,

@@ -17,7 +17,7 @@ from problems import finite_difference, normal, relative_error, spd
 
 import cgjax
 from cgjax import classical, gp, implicit, operators, preconditioners
-from cgjax.core.shards import equations
+from cgjax._jax.jaxprs import equations
 
 KEY, N = jax.random.key(0), 5
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.lib import format as npy
 from problems import laplacian, normal
 
-from cgjax._files import market, read_matrix, read_vector, scan, source, write_vector
+from cgjax._formats.matrices import market, read_matrix, read_vector, scan, source, write_vector
 
 b = np.array([1.5, -2.25, 3e-7])
 z = b + 1j * b[::-1]

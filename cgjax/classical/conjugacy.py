@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from cgjax._jax.cache import compiled
 from cgjax.classical.path import Move, Path, check_quadratic, exact_move, follow
 from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.linear.settings import default_rtol
+from cgjax.linear.controls import default_rtol
 from cgjax.operators.base import matmul
 
 Rows = Float[Array, "k n"]

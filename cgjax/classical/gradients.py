@@ -11,7 +11,7 @@ from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
-from cgjax.linear.engine import recurrence
+from cgjax.linear.krylov import recurrence
 from cgjax.operators.base import Dense, matmul
 
 

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from cgjax._jax.cache import compiled
 from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.failure import check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status, padded
 from cgjax.core.vectors import Scalar
-from cgjax.linear.settings import default_rtol
+from cgjax.linear.controls import default_rtol
 from cgjax.operators.base import matmul
 
 _EVENTS = {

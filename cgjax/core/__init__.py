@@ -1,1 +1,1 @@
-"""Vector algebra on pytrees, statuses, the failure policy and progress reports."""
+"""Vector algebra on pytrees, checks on arguments, statuses, the failure policy and progress."""

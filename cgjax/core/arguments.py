@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from cgjax.core.staging import constant, fitting, is_traced
+from cgjax._jax.transforms import is_traced, stop_gradient, without_wraparound
 from cgjax.core.vectors import Scalar, Vector
 
 _MOST_STEPS = 2**31 - 128  # Below the largest int32, in float32 too.
@@ -50,7 +50,7 @@ def as_array(name: str, value: Any) -> Array:
         if isinstance(value, int | float | complex):
             value = value + 0.0
         elif not holds_jax(value):
-            value = fitting(on_host(value))
+            value = without_wraparound(on_host(value))
         # Concrete input stays concrete under jit, so that it can still be checked.
         with jax.ensure_compile_time_eval(), jax.numpy_dtype_promotion("standard"):
             array = jnp.asarray(value)
@@ -91,7 +91,7 @@ def check_like(name: str, value: Vector, like_name: str, like: Vector) -> None:
 
 def check_finite(name: str, array: Array, least: Any = -np.inf) -> None:
     """Raise if `array` is concrete, and has an entry that is not finite or is below `least`."""
-    array = constant(array)
+    array = stop_gradient(array)
     if is_traced(array):
         return
     values = np.asarray(array)

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from cgjax.core import placement
+from cgjax._jax import placement
+from cgjax._jax.transforms import any_in_batch, is_traced
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_choice
 from cgjax.core.result import Result
-from cgjax.core.staging import is_traced, lane_max
 
 OnFailure: TypeAlias = Literal["raise", "warn", "ignore", "nan"]
 R = TypeVar("R", bound=Result)
@@ -68,20 +68,20 @@ def cgjax_enforce(result: R, on_failure: OnFailure, context: str) -> R:
         return np.array(True)
 
     @custom_vmap
-    def tell(summary: Result) -> jax.Array:
+    def report(summary: Result) -> jax.Array:
         call = functools.partial(jax.pure_callback, on_host, jax.ShapeDtypeStruct((), bool))
         # If only one device raised, the others would wait for it at their next reduction.
         return placement.on_every_device(call, summary, mesh)
 
-    @tell.def_vmap
-    def tell_lanes(size: int, batched: list, summary: Result) -> tuple[jax.Array, bool]:
-        def lanes(is_batched: bool, x: jax.Array) -> jax.Array:
+    @report.def_vmap
+    def report_batch(size: int, batched: list, summary: Result) -> tuple[jax.Array, bool]:
+        def broadcast(is_batched: bool, x: jax.Array) -> jax.Array:
             return x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
 
-        return tell(jax.tree.map(lanes, batched[0], summary)), False
+        return report(jax.tree.map(broadcast, batched[0], summary)), False
 
     mesh = placement.mesh_of(result)
-    failed = lane_max(~jnp.all(result.converged))
-    reported = jax.lax.cond(failed, lambda: tell(result._summary()), lambda: jnp.array(True))
+    failed = any_in_batch(~jnp.all(result.converged))
+    reported = jax.lax.cond(failed, lambda: report(result._summary()), lambda: jnp.array(True))
     # Always true. Every output depends on it, so the compiler cannot drop the report.
     return vec.where(reported, result, vec.zeros_like(result))

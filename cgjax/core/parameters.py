@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import placement, shards
+from cgjax._jax import placement, shards
+from cgjax._jax.cache import on_device
+from cgjax._jax.closure import Closure
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import as_array, check_like, is_array_like, is_number_list
-from cgjax.core.cache import on_device
-from cgjax.core.closure import Closure
 from cgjax.core.vectors import Vector
 
 
@@ -83,7 +83,7 @@ def trace_minimand(
     if shards.types(answer) != shards.types(x):
         x = answer
         objective = trace_objective(fun, x, rest, args, has_aux)
-    shards.check_local("fun", objective.jaxpr, x)
+    shards.check_local("fun", objective, x)
     return objective, x
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from cgjax._jax.transforms import max_in_batch
 from cgjax.core.imports import import_extra
-from cgjax.core.staging import lane_max
 from cgjax.core.vectors import Scalar
 
 
 class Progress:
     """Shows how far a measure has fallen towards its goal, on a log scale, or the share of the
-    step limit that is used up if that is more. Under `vmap` it follows the slowest lane.
+    step limit that is used up if that is more. Under `vmap` it follows the slowest run.
     """
 
     def __init__(self, title: str, measure: str, max_steps: Int[Array, ""]) -> None:
@@ -22,16 +22,16 @@ class Progress:
         self._max_steps = max_steps
 
     def update(self, step: Int[Array, ""], value: Scalar, goal: Scalar) -> None:
-        step = lane_max(step)
+        step = max_in_batch(step)
         # A host call costs more than a small step, so they thin out in a long run.
         due = (step < 64) | (step % 16 == 0)
         jax.lax.cond(due, lambda: self._send(step, value, goal, last=False), lambda: None)
 
     def close(self, step: Int[Array, ""], value: Scalar, goal: Scalar) -> None:
-        self._send(lane_max(step), value, goal, last=True)
+        self._send(max_in_batch(step), value, goal, last=True)
 
     def _send(self, step: Int[Array, ""], value: Scalar, goal: Scalar, last: bool) -> None:
-        numbers = (lane_max(jnp.asarray(x)) for x in (value, goal, self._max_steps))
+        numbers = (max_in_batch(jnp.asarray(x)) for x in (value, goal, self._max_steps))
         jax.debug.callback(self._screen.show, step, *numbers, last)
 
 

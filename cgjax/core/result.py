@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from cgjax.core.staging import constant, is_traced, surely
+from cgjax._jax.transforms import is_traced, known_true, stop_gradient
 
 T = TypeVar("T")
 BULKY = {"bulky": True}
@@ -85,10 +85,10 @@ class Result(eqx.Module):
 
     @abc.abstractmethod
     def _explain(self) -> str:
-        """The message of one lane, from the fields that `_summary` keeps."""
+        """The message of one element of a batch, from the fields that `_summary` keeps."""
 
     def _nan_unless(self, ok: Bool[Array, "..."]) -> Self:
-        if surely(ok):
+        if known_true(ok):
             return self
         answer = nan_unless(ok, {name: getattr(self, name) for name in self._ANSWER})
         return dataclasses.replace(self, **answer)
@@ -96,7 +96,7 @@ class Result(eqx.Module):
     def _summary(self) -> Self:
         """This result without its vectors, small enough to send to the host."""
         dropped = {f.name: None for f in dataclasses.fields(self) if f.metadata.get("bulky")}
-        return constant(dataclasses.replace(self, **dropped))  # type: ignore[arg-type]
+        return stop_gradient(dataclasses.replace(self, **dropped))  # type: ignore[arg-type]
 
     @property
     def message(self) -> str:
@@ -113,10 +113,10 @@ class Result(eqx.Module):
         failed = np.argwhere(~summary.converged)
         if len(failed) == 0:
             return f"All {summary.status.size} converged."
-        lane = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], summary)
+        first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], summary)
         return (
             f"{len(failed)} of {summary.status.size} failed. "
-            f"The first, at index {failed[0].tolist()}: {lane._explain()}"
+            f"The first, at index {failed[0].tolist()}: {first._explain()}"
         )
 
     def __repr__(self) -> str:

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cgjax.core import shards
-from cgjax.core.placement import placed_like
+from cgjax._jax import fusion, shards
+from cgjax._jax.placement import placed_like
 
 Vector: TypeAlias = Any
 """A pytree of real or complex arrays."""
@@ -193,9 +193,7 @@ def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     twice_bias = 2 * (info.maxexp - 1)
     exponent = twice_bias + shift - (lax.bitcast_convert_type(value, bits) >> info.nmant)
     exponent = lax.clamp(bits.type(1), exponent, bits.type(twice_bias - 1))
-    power = lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
-    # Left free, XLA would copy this into each of its users, and they could then share no kernel.
-    return lax.optimization_barrier(power) if jax.default_backend() == "cpu" else power
+    return fusion.computed_once(lax.bitcast_convert_type(exponent << info.nmant, value.dtype))
 
 
 def scale(a: ArrayLike, x: Vector) -> Vector:

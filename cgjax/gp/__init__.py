@@ -1,11 +1,11 @@
 """Gaussian processes: kernels, the likelihood, fitting and prediction."""
 
-from cgjax.gp.fitting import fit
+from cgjax._formats.posterior_file import load, save
+from cgjax.gp.fitting.fit import fit
 from cgjax.gp.kernels import RBF, Kernel, Linear, Matern12, Matern32, Matern52, Periodic
 from cgjax.gp.likelihood import gaussian_logpdf, log_marginal_likelihood
 from cgjax.gp.posterior import Posterior, condition
-from cgjax.gp.storage import load, save
-from cgjax.operators.lattice import grid
+from cgjax.operators.kernel_matrices.lattice import grid
 
 __all__ = [
     "RBF",

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cgjax._jax.cache import holds_user_code, is_eager, on_device
+from cgjax._jax.closure import Closure
+from cgjax._jax.placement import gathered
 from cgjax.core import arguments
-from cgjax.core.cache import is_eager, is_foreign, on_device
-from cgjax.core.closure import Closure
-from cgjax.core.placement import gathered
 from cgjax.core.vectors import common_dtype
 from cgjax.gp.kernels import is_term
-from cgjax.operators import offsets
-from cgjax.operators.lattice import as_inputs
-from cgjax.operators.points import (
+from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.lattice import as_inputs
+from cgjax.operators.kernel_matrices.points import (
     Inputs,
     Split,
     as_noise,
@@ -60,17 +60,17 @@ def as_mean(mean: Any) -> Any:
 
 def trace_model(kernel: Any, mean: Any, X: Inputs) -> tuple[Any, Any]:
     """With a user's code in them traced on single points, so that `compiled` can recognise it."""
-    if not is_foreign((kernel, mean)) or not is_eager():
+    if not holds_user_code((kernel, mean)) or not is_eager():
         return kernel, mean
     point = jax.ShapeDtypeStruct(rounded(X).shape[1:], rounded(X).dtype)
 
     def trace_term(k: Any) -> Any:
-        if not is_foreign(k) or (isinstance(X, Split) and can_take_split(k)):
+        if not holds_user_code(k) or (isinstance(X, Split) and can_take_split(k)):
             return k
         return Closure(lambda x, z: pairwise(on_device(k), x[None], z[None])[0, 0], point, point)
 
     kernel = jax.tree.map(trace_term, kernel, is_leaf=is_term)
-    return kernel, Closure(on_device(mean), point) if is_foreign(mean) else mean
+    return kernel, Closure(on_device(mean), point) if holds_user_code(mean) else mean
 
 
 def mean_at(mean: Any, X: Inputs) -> Float[Array, " n"]:

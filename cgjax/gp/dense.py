@@ -10,20 +10,20 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
-from cgjax.core import loops
+from cgjax._jax import loops
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import stop_gradient
+from cgjax._jax.transposition import linear_solve
 from cgjax.core import vectors as vec
-from cgjax.core.closure import Closure
-from cgjax.core.linearity import linear_solve
 from cgjax.core.result import Status, first_status
-from cgjax.core.staging import constant
 from cgjax.core.vectors import Flag, Scalar
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings
-from cgjax.linear.engine.tolerances import FLOOR_CAP
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Settings
+from cgjax.linear.driver.tolerances import FLOOR_CAP
 from cgjax.linear.logdet import Estimate, with_derivative
 from cgjax.operators.base import Operator, matmul
-from cgjax.operators.kernel_matrix import KernelMatrix
-from cgjax.operators.points import pairwise
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix
+from cgjax.operators.kernel_matrices.points import pairwise
 
 _GROWTH = 16  # of the shift, from one try to the next
 _ROUNDING_SHIFT = 64  # In ε·trace. A matrix that needs more is indefinite, not just singular.
@@ -92,16 +92,16 @@ def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Cholesky, Cholesky]:
 
 def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[Solution, Cholesky]:
     """K⁻¹y, judged by its true residual as any solve is, and the factor without derivatives."""
-    fixed, b = entries(constant(K)), constant(y)
+    fixed, b = entries(stop_gradient(K)), stop_gradient(y)
     factor, eps = cholesky(fixed), vec.epsilon(y)
 
     def refined(_: Any, v: Array) -> Array:
         return (x := factor(v)) + factor(v - matmul(fixed, x))
 
     x = linear_solve(K, y, refined, refined, True)
-    norm, size = vec.norm(b - matmul(fixed, constant(x))), vec.norm(b)
+    norm, size = vec.norm(b - matmul(fixed, stop_gradient(x))), vec.norm(b)
     tolerance = settings.rtol * size
-    floor = _ROUNDING_SHIFT * eps * jnp.trace(fixed) * vec.norm(constant(x))
+    floor = _ROUNDING_SHIFT * eps * jnp.trace(fixed) * vec.norm(stop_gradient(x))
     floor = jnp.minimum(floor, size * jnp.where(factor.shift == 0, FLOOR_CAP, eps ** (1 / 3)))
     status = first_status(
         (~jnp.isfinite(norm), Status.NON_FINITE),
@@ -114,7 +114,7 @@ def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[S
 
 def exactly(K: KernelMatrix, y: Float[Array, " n"]) -> tuple[Estimate, Array, Cholesky]:
     """log det K + yᵀK⁻¹y with its first derivatives; and, with none, K⁻¹y and the factor."""
-    A, fixed, n = entries(constant(K)), constant(y), len(y)
+    A, fixed, n = entries(stop_gradient(K)), stop_gradient(y), len(y)
     factor = Cholesky(_lower(A), jnp.zeros((), A.dtype))
     weights, pivots = factor(fixed), jnp.diag(factor.lower)
     value = 2 * jnp.log(pivots).sum() + vec.dot(fixed, weights)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cgjax.operators.base import matmul
-from cgjax.operators.points import Inputs, Split, rounded
+from cgjax.operators.kernel_matrices.points import Inputs, Split, rounded
 
 
 def sum_over_inputs(

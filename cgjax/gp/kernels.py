@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from cgjax.core import arguments
 from cgjax.gp.distance import root, smooth_root, squared_distances, sum_over_inputs
 from cgjax.operators.base import matmul
-from cgjax.operators.points import Inputs, pairwise, rounded, takes_split
+from cgjax.operators.kernel_matrices.points import Inputs, pairwise, rounded, takes_split
 
 
 class Kernel(eqx.Module):

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.dense import exactly
@@ -21,9 +21,9 @@ from cgjax.gp.resources import Method, Resources, choose  # Pickles look for `Re
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored, Whitener
 from cgjax.operators.coerce import as_operand, as_operator, trace_foreign, trace_system
-from cgjax.operators.kernel_matrix import MEMORY_BUDGET, KernelMatrix
-from cgjax.operators.lattice import Grid
-from cgjax.operators.points import Inputs
+from cgjax.operators.kernel_matrices.lattice import Grid
+from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET, KernelMatrix
+from cgjax.operators.kernel_matrices.points import Inputs
 
 
 def gaussian_logpdf(
@@ -133,7 +133,7 @@ def likelihood(
         return density(exactly(K, y)[0], len(y))
     pivot_key, probe_key = jax.random.split(key)
     # Only the solves use the stored matrix, so the backward pass holds nothing of size n².
-    stored = constant(K).store(resources.memory_budget)
+    stored = stop_gradient(K).store(resources.memory_budget)
     P = resources.precondition(K, stored, pivot_key)
     least = 0.0 if P is None else P.least_eigenvalue(K.noise)
     return sampled(K, stored, P, y, probe_key, sampling, least)[0]
@@ -154,6 +154,6 @@ def sampled(
         # Whitened, 1e-2 already errs less than the probes do. A small problem can afford more.
         rtol = min(max(len(y) / 1e6, 1e-4), 1e-2)
         sampling = Sampling(sampling.num_probes, rtol, sampling.max_steps)
-    product = trace_system(stored, constant(y), "y")[0]
+    product = trace_system(stored, stop_gradient(y), "y")[0]
     total, weights = estimate(K, product, P, y, True, key, sampling, least, guess)
     return density(total, len(y)), weights

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cgjax.core import loops
-from cgjax.core.placement import gathered
-from cgjax.core.staging import is_traced
+from cgjax._jax import loops
+from cgjax._jax.placement import gathered
+from cgjax._jax.transforms import is_traced
 from cgjax.gp.data import mean_at
-from cgjax.operators import offsets
 from cgjax.operators.base import matmul
-from cgjax.operators.lattice import Grid, Lattice, on_host, pays
-from cgjax.operators.points import Inputs, pairwise
-from cgjax.operators.toeplitz import Convolution
+from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.lattice import Grid, Lattice, on_host, pays
+from cgjax.operators.kernel_matrices.points import Inputs, pairwise
+from cgjax.operators.kernel_matrices.toeplitz import Convolution
 
 _BATCH = 256  # new points at a time
 _ENTRIES = 2**23  # and no more of the kernel's entries than this

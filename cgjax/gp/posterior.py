@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from cgjax._jax.cache import compiled, holds_user_code
+from cgjax._jax.placement import gathered
+from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import arguments
-from cgjax.core.cache import compiled, is_foreign
 from cgjax.core.failure import OnFailure, enforce
-from cgjax.core.placement import gathered
 from cgjax.core.result import BULKY, Result
-from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap
 from cgjax.gp import dense, means, variance
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.resources import Method, Resources, choose
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.driver.solution import Solution
 from cgjax.linear.solve import check_controls
 from cgjax.linear.staged import Controls, Request, solve_system
-from cgjax.operators import offsets
 from cgjax.operators.base import Factored, matmul
-from cgjax.operators.kernel_matrix import MEMORY_BUDGET, kernel_matrix
-from cgjax.operators.lattice import Grid, as_inputs
-from cgjax.operators.points import Inputs, rounded
+from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.lattice import Grid, as_inputs
+from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET, kernel_matrix
+from cgjax.operators.kernel_matrices.points import Inputs, rounded
 from cgjax.preconditioners.low_rank import LowRank, default_rank
 
 # What each live posterior has factored. It is no leaf, since the stored layout has no room for it.
@@ -84,7 +84,7 @@ class Posterior(Result):
 
     def _keep(self, exact: bool, factor: Any) -> None:
         # A user's code may read values that change, and a factor cannot follow them.
-        if not is_traced(factor) and not is_foreign(self.kernel):
+        if not is_traced(factor) and not holds_user_code(self.kernel):
             if id(self) not in _factors:
                 weakref.finalize(self, _factors.pop, id(self))
             _factors.setdefault(id(self), {})[exact] = factor
@@ -253,7 +253,7 @@ def solve_weights(
         sol, factor = dense.solve(K, y, controls.forward.resolve(y))
     else:
         K = K.store(resources.memory_budget)
-        factor = resources.precondition(constant(K), constant(K), key)
+        factor = resources.precondition(stop_gradient(K), stop_gradient(K), key)
         sol = solve_system(Request(K, factor, y, guess, controls))
     if resources.is_low_rank:
         return Solved(sol, factor, None)
@@ -264,7 +264,7 @@ def solve_weights(
 def _factor(kernel: Callable, noise: Array, X: Inputs, resources: Resources | None) -> Any:
     if resources is None:
         return dense.cholesky(dense.entries(kernel_matrix(kernel, X, noise)))
-    K = constant(resources.matrix(kernel, X, noise))
+    K = stop_gradient(resources.matrix(kernel, X, noise))
     return resources.precondition(K, K, jax.random.key(0))  # Any key gives the same answers.
 
 

@@ -6,11 +6,12 @@ from typing import Any, Literal, TypeAlias
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from cgjax.core import arguments, placement
-from cgjax.operators.kernel_matrix import KernelMatrix
-from cgjax.operators.lattice import NEIGHBORS, Grid
-from cgjax.operators.points import Inputs, rounded
-from cgjax.operators.toeplitz import matrix_on, usable_grid
+from cgjax._jax import placement
+from cgjax.core import arguments
+from cgjax.operators.kernel_matrices.lattice import NEIGHBORS, Grid
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix
+from cgjax.operators.kernel_matrices.points import Inputs, rounded
+from cgjax.operators.kernel_matrices.toeplitz import matrix_on, usable_grid
 from cgjax.preconditioners.cholesky import factorise
 from cgjax.preconditioners.low_rank import LowRank, default_rank
 from cgjax.preconditioners.vecchia import Vecchia, vecchia, vecchia_of_rest

@@ -9,23 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from cgjax.core import loops
+from cgjax._jax import loops
+from cgjax._jax.cache import compiled, is_eager
+from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled, is_eager
 from cgjax.core.progress import Progress
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import Flag, LinearMap
 from cgjax.gp.dense import Cholesky, cholesky
 from cgjax.gp.resources import Resources
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.driver.solution import Solution
 from cgjax.linear.staged import Controls, Request, solve_system
-from cgjax.operators import offsets
 from cgjax.operators.base import matmul
-from cgjax.operators.kernel_matrix import KernelMatrix, kernel_matrix
-from cgjax.operators.lattice import Grid
-from cgjax.operators.neighbors import nearest, nearest_on_host
-from cgjax.operators.points import Inputs, Points, pairwise, pointwise, rounded
+from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.lattice import Grid
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix, kernel_matrix
+from cgjax.operators.kernel_matrices.neighbors import nearest, nearest_on_host
+from cgjax.operators.kernel_matrices.points import Inputs, Points, pairwise, pointwise, rounded
 
 _SOLVES = 256  # New points in one block solve.
 _ENTRIES = 2**23  # in the largest array of a batch
@@ -138,14 +138,14 @@ def by_neighbors(
 ) -> _Direct:
     """Fewer data can only leave more variance. The neighbours are searched for unless `known`."""
     K, Z = query.unpacked()
-    fixed = constant(K)
+    fixed = stop_gradient(K)
     diagonal = pointwise(fixed.k, fixed.X)
 
     def explain(row: tuple) -> tuple[Array, Flag]:
         z, own, near = row
         if near is None:
-            covariances = pairwise(fixed.k, constant(z)[None], fixed.X)[0]
-            near = nearest(covariances, constant(own), diagonal, count)
+            covariances = pairwise(fixed.k, stop_gradient(z)[None], fixed.X)[0]
+            near = nearest(covariances, stop_gradient(own), diagonal, count)
         X = K.X[near]
         factor = cholesky(pairwise(K.k, X, X) + jnp.diag(K.noise[near]))
         return jnp.sum(factor.whiten(pairwise(K.k, z[None], X)[0]) ** 2), factor.definite

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from cgjax._jax.closure import Closure
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box
-from cgjax.core.closure import Closure
 from cgjax.core.vectors import LinearMap, Vector
+from cgjax.implicit.box import Box
 from cgjax.implicit.stationarity import allowed_moves
 
 _FIRM = 0.5  # A multiplier that changes by less on the way to its bound is more than solver error.

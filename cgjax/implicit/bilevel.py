@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.closure import Closure
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit import minimiser
 from cgjax.implicit.optimality import Checks, Optimality, Rule, as_checks, checked
-from cgjax.linear.engine import derivative
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.controls import Adjoint
+from cgjax.linear.driver import derivative
+from cgjax.linear.driver.solution import Solution
 from cgjax.linear.recycling.memory import Recycler, check_memory
-from cgjax.linear.settings import Adjoint
 from cgjax.linear.staged import Controls, Request, solve_system
 from cgjax.operators.coerce import as_operator, trace
 

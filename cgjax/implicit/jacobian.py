@@ -8,18 +8,20 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core import arguments, loops
+from cgjax._jax import loops
+from cgjax._jax.closure import Closure
+from cgjax._jax.transposition import adjoint_of, linear_solve, linearize
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.closure import Closure
-from cgjax.core.linearity import adjoint_of, linear_solve, linearize
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.implicit.optimality import Rule
-from cgjax.linear.engine import bicgstab, derivative, minres
-from cgjax.linear.engine.driver import drive
-from cgjax.linear.engine.probes import is_skew
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.driver import derivative
+from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.krylov import bicgstab, minres
+from cgjax.linear.probes import is_asymmetric
 
 # BiCGStab and the normal equations take turns until one converges. Each gives up after so many
 # steps that do not halve its residual: enough to cross the plateau of advection on a small grid.
@@ -67,7 +69,7 @@ def _general(settings: Settings, J: LinearMap, M: LinearMap | None, b: Vector) -
     sol = Solution(running, vec.zeros_like(b), jnp.int32(0), norm, norm, None)
     if M is None:  # MINRES would need it to be definite.
         by_minres = functools.partial(drive, system, None, method=minres)
-        sol = _attempt(sol, ~is_skew(J, b, settings.rtol), by_minres, settings)
+        sol = _attempt(sol, ~is_asymmetric(J, b, settings.rtol), by_minres, settings)
     else:
         direct = _inverts_once(M, J, JH, b)
 
@@ -106,7 +108,9 @@ def _attempt(
     patience: Int[Array, ""] | None = None,
 ) -> Solution:
     """Where it is `wanted`, the outcome of another solve from zero, with the better x."""
-    steps = jnp.where(wanted, settings.max_steps, 0)  # Under `vmap`, the other lanes rest.
+    steps = jnp.where(
+        wanted, settings.max_steps, 0
+    )  # Under `vmap`, the other systems take no steps.
     settings = dataclasses.replace(settings, max_steps=steps, patience=patience)
     new = loops.if_any(
         wanted, lambda: dataclasses.replace(solve(settings), _method=old._method), old

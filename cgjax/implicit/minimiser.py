@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import stop_gradient
+from cgjax._jax.transposition import adjoint_of, can_transpose
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box, as_box
-from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure
-from cgjax.core.linearity import adjoint_of, can_transpose
 from cgjax.core.result import Status
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import find_active, on_free, pinned
+from cgjax.implicit.box import Box, as_box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, checked, differentiable
-from cgjax.linear.engine.derivative import attach, derivative_solve
-from cgjax.linear.engine.system import Settings
-from cgjax.linear.settings import Adjoint
+from cgjax.linear.controls import Adjoint
+from cgjax.linear.driver.derivative import attach, derivative_solve
+from cgjax.linear.driver.system import Settings
 from cgjax.operators.coerce import as_operator, trace
 
 CONTEXT = (
@@ -88,7 +88,7 @@ def _build(
 def _checked_in_box(
     x: Vector, checks: Checks, objective: Closure, box: Box, H: LinearMap | None
 ) -> Optimality:
-    active = find_active(*constant((objective, box, x)))
+    active = find_active(*stop_gradient((objective, box, x)))
     M = None if checks.M is None else trace("preconditioner", checks.M, x, "x_star")
     free = (Gradient(pinned(objective, box, active, x)), InvertHessian, on_free(H, active, x))
     point = checked(box.pin(x, active), checks._replace(M=on_free(M, active, x)), *free)

@@ -7,18 +7,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.box import INFEASIBLE
-from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.implicit.box import INFEASIBLE
 from cgjax.implicit.stationarity import worst_row
-from cgjax.linear.engine.derivative import attach
-from cgjax.linear.engine.system import Settings
-from cgjax.linear.settings import Options, adjoint_options
+from cgjax.linear.controls import Options, adjoint_options
+from cgjax.linear.driver.derivative import attach
+from cgjax.linear.driver.system import Settings
 from cgjax.operators.coerce import as_operator, trace, trace_foreign_preconditioner
 
 
@@ -105,12 +105,12 @@ def checked(
 ) -> Optimality:
     """`inverse(rule, *options)` is the inverse of the Jacobian, as `attach` needs it."""
     M, tol, damping, backward = checks
-    x, tol, damping, backward = constant((x, tol, damping, backward))
-    M = None if M is None else constant(trace("preconditioner", M, x, "x_star"))
+    x, tol, damping, backward = stop_gradient((x, tol, damping, backward))
+    M = None if M is None else stop_gradient(trace("preconditioner", M, x, "x_star"))
     invert = inverse(Rule(M, damping, backward.resolve(x)), *options)
-    r = constant(residual)(x)
+    r = stop_gradient(residual)(x)
     if tol is None:
-        norm, tol = worst_row(constant(residual), x, r, damping)
+        norm, tol = worst_row(stop_gradient(residual), x, r, damping)
     else:
         norm, tol = vec.max_abs(r), jnp.asarray(tol, vec.scalar_dtype(r))
     status = first_status(

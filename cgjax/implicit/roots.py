@@ -10,7 +10,7 @@ from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit.jacobian import InvertJacobian
 from cgjax.implicit.optimality import checked, differentiable
-from cgjax.linear.settings import Adjoint
+from cgjax.linear.controls import Adjoint
 
 
 def root(

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cgjax.core import loops
+from cgjax._jax import loops
+from cgjax._jax.transposition import linearize
 from cgjax.core import vectors as vec
-from cgjax.core.bundles import Bundles
-from cgjax.core.linearity import linearize
+from cgjax.core.buckets import Buckets
 from cgjax.core.vectors import Scalar, Vector
 
 _ACCURACY = 1e-3  # Loose, as the test is for a solver that has stopped far too soon.
@@ -34,8 +34,8 @@ def worst_row(
     zero has no size, and borrows that of the others, up to 1. That guess at its units is trusted
     only as far as the Jacobian stays the same.
     """
-    bundles = Bundles(x)
-    residual, x, r = bundles.of(residual), bundles.join(x), bundles.join(r)
+    buckets = Buckets(x)
+    residual, x, r = buckets.of(residual), buckets.join(x), buckets.join(r)
     sizes, errors, moves = vec.magnitudes(x), vec.magnitudes(r), allowed_moves(x)
 
     def jacobian(x: Vector) -> Callable[[Array | int], Vector]:

@@ -1,24 +1,23 @@
 """CG, MINRES and BiCGStab as lineax solvers, and so for optimistix and diffrax too."""
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike
 
+from cgjax._jax.lifting import ComparableClosure
+from cgjax._jax.transposition import conjugated, in_transposable_form
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_like
-from cgjax.core.closure import Closure
-from cgjax.core.fingerprint import Opaque, fingerprint
 from cgjax.core.imports import import_extra
-from cgjax.core.linearity import conjugated, in_transposable_form
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Vector
-from cgjax.linear.engine.derivative import adjoint_preconditioner
-from cgjax.linear.engine.methods import METHODS, Method
-from cgjax.linear.settings import Options
+from cgjax.linear.controls import Options
+from cgjax.linear.driver.derivative import adjoint_preconditioner
+from cgjax.linear.krylov.methods import METHODS, Method
 from cgjax.linear.solve import as_system, check_controls
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.coerce import as_operator, trace
@@ -39,46 +38,11 @@ _RESULTS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class _Trace:
-    """A closure without its arrays. Two traces of one function are equal."""
-
-    key: Hashable
-    closure: Closure = dataclasses.field(compare=False)
-
-
-class _Product(eqx.Module):
-    """An operator in the form that diffrax needs of a solver's state.
-
-    All its leaves are arrays, and it keeps its structure when the Jacobian is found again.
-    """
-
-    consts: list
-    trace: _Trace = eqx.field(static=True)
-
-    def __init__(self, A: LinearMap, like: Vector) -> None:
-        closure = Closure(A, like)
-        try:
-            key = fingerprint(closure.jaxpr, rules=None)
-        except Opaque:  # lineax compiles for the operator too, so an outline cannot confuse two.
-            key = tuple(eqn.primitive for eqn in closure.jaxpr.eqns)
-        self.consts = closure.consts
-        self.trace = _Trace((key, closure.signature), closure.replace(closure.jaxpr, []))
-
-    @property
-    def closure(self) -> Closure:
-        return self.trace.closure.replace(self.trace.closure.jaxpr, self.consts)
-
-    def __call__(self, v: Vector) -> Vector:
-        return self.closure(v)
-
-    def zeros(self) -> Vector:
-        return vec.zeros_like(self.closure.inputs[0])
-
-
 class _State(eqx.Module):
-    A: _Product
-    AT: _Product | None  # where JAX cannot find it
+    """diffrax needs it to keep its structure when the Jacobian is found again."""
+
+    A: ComparableClosure
+    AT: ComparableClosure | None  # where JAX cannot find it
     symmetric: bool = eqx.field(static=True)
     negated: bool = eqx.field(static=True)
 
@@ -97,7 +61,7 @@ class _Krylov(lineax.AbstractLinearSolver):
         check_like("The operator's output", operator.out_structure(), "its input", like)
         negated = self._METHOD == "cg" and lineax.is_negative_semidefinite(operator)
         operator = lineax.linearise(-operator if negated else operator)
-        A, symmetric = _Product(operator.mv, like), lineax.is_symmetric(operator)
+        A, symmetric = ComparableClosure(operator.mv, like), lineax.is_symmetric(operator)
         return _State(A, None if symmetric else _own_transpose(operator, A), symmetric, negated)
 
     def compute(
@@ -115,7 +79,7 @@ class _Krylov(lineax.AbstractLinearSolver):
         return sol.x, result, stats
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
-        like, hermitian = state.A.zeros(), METHODS[self._METHOD].HERMITIAN
+        like, hermitian = _zeros(state.A), METHODS[self._METHOD].HERMITIAN
         if not state.symmetric:
             state = dataclasses.replace(state, A=state.AT or _transpose(state.A), AT=state.A)
 
@@ -125,30 +89,36 @@ class _Krylov(lineax.AbstractLinearSolver):
         return state, _changed(options, transposed, like)
 
     def conj(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
-        like = state.A.zeros()
-        AT = state.AT and _Product(conjugated(state.AT), like)
-        state = dataclasses.replace(state, A=_Product(conjugated(state.A), like), AT=AT)
+        like = _zeros(state.A)
+        AT = state.AT and ComparableClosure(conjugated(state.AT), like)
+        state = dataclasses.replace(state, A=ComparableClosure(conjugated(state.A), like), AT=AT)
         return state, _changed(options, conjugated, like)
 
     def assume_full_rank(self) -> bool:
         return True
 
 
-def _transpose(A: _Product) -> _Product:
-    if (form := in_transposable_form(A, like := A.zeros())) is None:
+def _zeros(A: ComparableClosure) -> Vector:
+    return vec.zeros_like(A.inputs[0])
+
+
+def _transpose(A: ComparableClosure) -> ComparableClosure:
+    if (form := in_transposable_form(A, like := _zeros(A))) is None:
         raise TypeError(
             "Reverse mode needs the operator's transpose, which JAX cannot find through a "
             "`while_loop` or a callback. If it is symmetric, tag it `lineax.symmetric_tag`."
         )
-    return _Product(lambda v: jax.linear_transpose(form, like)(v)[0], like)
+    return ComparableClosure(lambda v: jax.linear_transpose(form, like)(v)[0], like)
 
 
-def _own_transpose(operator: lineax.AbstractLinearOperator, A: _Product) -> _Product | None:
+def _own_transpose(
+    operator: lineax.AbstractLinearOperator, A: ComparableClosure
+) -> ComparableClosure | None:
     """That of a user's class of operator, whose product JAX cannot transpose."""
-    if in_transposable_form(A, like := A.zeros()) is not None:
+    if in_transposable_form(A, like := _zeros(A)) is not None:
         return None
     try:
-        return _Product(operator.transpose().mv, like)
+        return ComparableClosure(operator.transpose().mv, like)
     except Exception:  # It asked JAX too. Only reverse mode will miss it.
         return None
 
@@ -158,7 +128,7 @@ def _changed(options: dict[str, Any], change: Callable, like: Vector) -> dict[st
     if (M := options.get("preconditioner")) is None:
         return {}
     M = trace("preconditioner", as_operator("preconditioner", M), like)
-    return {"preconditioner": _Product(change(M), like)}
+    return {"preconditioner": ComparableClosure(change(M), like)}
 
 
 class CG(_Krylov):

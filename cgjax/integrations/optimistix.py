@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cgjax.core import arguments, loops
+from cgjax._jax import loops
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.imports import import_extra
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.nonlinear import step, stopping
+from cgjax.nonlinear import iteration, termination
 from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
 
@@ -34,7 +35,7 @@ _FAILURES = {
 
 class _State(NamedTuple):
     point: Point  # without x, which optimistix carries
-    inner: step.StepState
+    inner: iteration.StepState
     status: Array
 
 
@@ -99,8 +100,8 @@ class NonlinearCG(optimistix.AbstractMinimiser):
         value = jnp.full((), jnp.inf, vec.common_dtype(f_struct.dtype, jnp.float32))
         zero = jnp.zeros((), vec.scalar_dtype(y))
         point = Point(y, value, vec.zeros_like(y), zero, vec.zeros_like(aux_struct))
-        monitor = stopping.unevaluated(_to_the_floor(point), point, keep_gradient=True)
-        inner = step.init(self._parts(), y, None, monitor)
+        monitor = termination.unevaluated(_to_the_floor(point), point, keep_gradient=True)
+        inner = iteration.init(self._parts(), y, None, monitor)
         return _State(point._replace(x=None), inner, monitor.status)
 
     def step(
@@ -118,9 +119,9 @@ class NonlinearCG(optimistix.AbstractMinimiser):
 
         old = state.point._replace(x=y)
         problem = Problem(evaluator(objective), None, _to_the_floor(old))
-        advance = functools.partial(step.step, self._parts(), problem, old, state.inner)
+        advance = functools.partial(iteration.step, self._parts(), problem, old, state.inner)
         running = state.inner.monitor.status == Status.RUNNING
-        new, inner = loops.if_own(running, advance, (old, state.inner))
+        new, inner = loops.cond(running, advance, (old, state.inner))
         own, settled = inner.monitor.status, self._settled(old, new, inner.monitor.g_scale)
         status = first_status(
             (((own == Status.RUNNING) | (own == Status.STAGNATED)) & settled, Status.CONVERGED),

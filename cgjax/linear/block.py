@@ -8,9 +8,9 @@ from jaxtyping import ArrayLike
 
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
-from cgjax.linear.engine.methods import Method, check_method
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.settings import Adjoint
+from cgjax.linear.controls import Adjoint
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.solve import as_system, check_controls
 from cgjax.linear.staged import Request, solve_checked
 from cgjax.operators.coerce import as_operand

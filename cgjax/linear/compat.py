@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.result import Status
-from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.solve import as_system, check_controls
 from cgjax.linear.staged import Controls, Request, solve_staged
@@ -58,7 +58,7 @@ def cg(
     limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
     controls = check_controls(vec.size(b), rtol, atol, limit, None, False, False, "ignore")
     A, M, b = trace_foreign(A, M, b, others=(x0, controls))
-    return compiled(_cg, A, M, b, x0, controls, is_traced(constant(b)))
+    return compiled(_cg, A, M, b, x0, controls, is_traced(stop_gradient(b)))
 
 
 def _cg(
@@ -80,5 +80,5 @@ def _cg(
 def _positive(A: LinearMap, like: Vector) -> tuple[LinearMap, Scalar]:
     """A definite operator times its sign, and the sign. Not b but a probe tells: b may be zero."""
     probe = vec.scramble(vec.ones_like(like))
-    sign = jnp.where(vec.dot(probe, constant(A)(probe)) < 0, -1.0, 1.0)
+    sign = jnp.where(vec.dot(probe, stop_gradient(A)(probe)) < 0, -1.0, 1.0)
     return lambda v: vec.scale(sign, A(v)), sign

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import is_traced
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.result import Status
-from cgjax.core.staging import is_traced
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
@@ -92,12 +92,12 @@ def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray) -> tuple[Vector, Array
         size = jnp.maximum(vec.norm(Au) + vec.norm(Av), jnp.finfo(vec.scalar_dtype(u)).tiny)
         defect = vec.sub(A(vec.axpy(-3, v, u)), vec.axpy(-3, Av, Au))
         # Against a random u, ⟨u, w⟩ is about ‖w‖, so this limit does not loosen with n.
-        skew = jnp.abs(vec.dot(u, Av) - vec.dot(Au, v))
-        return size, vec.norm(defect) / size, skew / size
+        gap = jnp.abs(vec.dot(u, Av) - vec.dot(Au, v))
+        return size, vec.norm(defect) / size, gap / size
 
     keys = jax.random.split(key, 5)
-    sizes, defects, skews = jax.lax.map(one_pair, keys[1:])
-    return vec.random_like(keys[0], like), jnp.isfinite(sizes).all(), defects.max(), skews.max()
+    sizes, defects, gaps = jax.lax.map(one_pair, keys[1:])
+    return vec.random_like(keys[0], like), jnp.isfinite(sizes).all(), defects.max(), gaps.max()
 
 
 def _definiteness(A: LinearMap, probe: Vector, max_steps: int) -> tuple[bool | None, str]:

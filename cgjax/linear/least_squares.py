@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from cgjax._jax.cache import compiled, holds_user_code
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import stop_gradient
+from cgjax._jax.transposition import adjoint_of
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled, is_foreign
-from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, enforce
-from cgjax.core.linearity import adjoint_of
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.engine.derivative import attach, derivative_solve
-from cgjax.linear.engine.driver import drive
-from cgjax.linear.engine.probes import row_norms
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings, System
-from cgjax.linear.settings import Adjoint
+from cgjax.linear.controls import Adjoint
+from cgjax.linear.driver.derivative import attach, derivative_solve
+from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.probes import row_norms
 from cgjax.linear.solve import Controls, check_controls
 from cgjax.operators.base import Matrix
 from cgjax.operators.coerce import as_operand, as_operator, example_vector, trace, trace_rectangular
@@ -75,7 +75,7 @@ def least_squares(
         vec.size(like), rtol, atol, max_steps, adjoint, history, progress, on_failure
     )
     guessed, damping = x0 is not None, arguments.nonnegative("damping", damping)
-    if is_foreign((A, M)):
+    if holds_user_code((A, M)):
         A, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
         M = None if M is None else trace("preconditioner", M, like, "x0")
     problem = (A, M, b, like, guessed, damping)
@@ -151,21 +151,21 @@ def _least_squares(
     controls: Controls,
 ) -> Solution:
     closure, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
-    zero, wide = vec.zeros_like(constant(like)), vec.real_size(b) < vec.real_size(like)
+    zero, wide = vec.zeros_like(stop_gradient(like)), vec.real_size(b) < vec.real_size(like)
     if wide and M is not None:
         raise ValueError("A `preconditioner` would change which solution of a wide `A` is found.")
-    damping, controls = jnp.asarray(damping, vec.scalar_dtype(b)), constant(controls)
+    damping, controls = jnp.asarray(damping, vec.scalar_dtype(b)), stop_gradient(controls)
 
-    plain = constant(_Normal(closure, b, damping, jnp.ones_like(damping), zero))
+    plain = stop_gradient(_Normal(closure, b, damping, jnp.ones_like(damping), zero))
     size = vec.max_abs(plain.AH(vec.scale(vec.reciprocal(vec.max_abs(plain.b)), plain.b)))
     size = jnp.maximum(size, jnp.sqrt(plain.damping))
     gain = vec.reciprocal(jnp.where(size > 0, size, 1))
     problem, back = _Normal(closure, b, damping, gain, zero), vec.reciprocal(gain)
 
-    fixed, settings = constant(problem), controls.forward.resolve(zero)
+    fixed, settings = stop_gradient(problem), controls.forward.resolve(zero)
     settings = dataclasses.replace(settings, atol=settings.atol * gain)
-    M = None if M is None else constant(trace("preconditioner", M, zero, "x0"))
-    x0 = vec.scale(back, constant(like)) if guessed and not wide else None
+    M = None if M is None else stop_gradient(trace("preconditioner", M, zero, "x0"))
+    x0 = vec.scale(back, stop_gradient(like)) if guessed and not wide else None
     system = System(fixed.gram, M, fixed.AH(fixed.b), fixed.residual, fixed.rounding(), wide)
     sol = drive(system, x0, settings, controls.history_steps, controls.progress)
     backward = controls.backward.resolve(zero)

@@ -16,23 +16,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.closure import Closure
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import Result, Status
-from cgjax.core.staging import constant, first_order_only
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.engine.probes import is_skew
-from cgjax.linear.engine.system import Settings
+from cgjax.linear.driver.system import Settings
+from cgjax.linear.probes import is_asymmetric
 from cgjax.linear.quadrature import quadrature
 from cgjax.operators.base import Factored, Whitener
 from cgjax.operators.coerce import as_operator, example_vector, trace, trace_foreign, trace_system
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
-_TOLERATED_SKEW = 1e-3  # It changes the determinant only by its square.
-_SUSPECT_SKEW = 1e-5  # Where a solve has failed, so little can be the cause.
+_TOLERATED_ASYMMETRY = 1e-3  # It changes the determinant only by its square.
+_SUSPECT_ASYMMETRY = 1e-5  # Where a solve has failed, so little can be the cause.
 
 _ADVICE = {
     Status.MAX_STEPS: "Raise `max_steps` or the preconditioner's rank.",
@@ -153,10 +153,10 @@ def _logdet(
 
 def if_symmetric(total: Estimate, A: LinearMap, like: Vector) -> Estimate:
     """`total`, unless `A` is not symmetric. Its solves may converge, but say nothing of det A."""
-    limit = jnp.where(total.converged, _TOLERATED_SKEW, _SUSPECT_SKEW)
-    skew = is_skew(constant(A), constant(like), limit)
-    value = total.value * jnp.where(skew, jnp.nan, 1.0)
-    status = jnp.where(skew, Status.NOT_SYMMETRIC.value, total.status)
+    limit = jnp.where(total.converged, _TOLERATED_ASYMMETRY, _SUSPECT_ASYMMETRY)
+    asymmetric = is_asymmetric(stop_gradient(A), stop_gradient(like), limit)
+    value = total.value * jnp.where(asymmetric, jnp.nan, 1.0)
+    status = jnp.where(asymmetric, Status.NOT_SYMMETRIC.value, total.status)
     return dataclasses.replace(total, status=status, value=value)
 
 
@@ -178,7 +178,7 @@ def estimate(
     """
     if P is not None:
         trace("preconditioner", P, y, "A's vectors")
-    result, solves = _solve(*constant((product, P, y, guess, least, sampling)), with_y, key)
+    result, solves = _solve(*stop_gradient((product, P, y, guess, least, sampling)), with_y, key)
 
     def surrogate(solves: _Solves) -> Scalar:
         """With the solves held fixed, this has the derivative that we want."""

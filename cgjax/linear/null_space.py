@@ -6,12 +6,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Space, Vector
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.driver.solution import Solution
 
 
 def solve_with_null_space(
@@ -37,7 +37,7 @@ def solve_with_null_space(
 
     # Any c of the size of A's eigenvalues will do.
     probe = vec.scramble(vec.ones_like(b))
-    c = constant(space.norm(A(probe)) / space.norm(probe))
+    c = stop_gradient(space.norm(A(probe)) / space.norm(probe))
     c = jnp.where(c == 0, 1, c)
     # If b lies mostly in the null space, what one projection leaves is mostly rounding error there.
     rough = project(b)
@@ -56,7 +56,9 @@ def solve_with_null_space(
     x = project(sol.x)
 
     # If Q is not null, that solved another system. The residual of this one shows it.
-    residual, size = constant((space.norm(vec.sub(b, A(x))), c * space.norm(x) + space.norm(rough)))
+    residual, size = stop_gradient(
+        (space.norm(vec.sub(b, A(x))), c * space.norm(x) + space.norm(rough))
+    )
     allowed = 2 * jnp.maximum(sol.tolerance, sol.residual_norm) + 4 * vec.epsilon(b) * size
     status = jnp.where(
         sol.converged & (residual > allowed), Status.NOT_A_NULL_SPACE.value, sol.status

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.engine.driver import drive
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Settings, System
 
 # A probe has a component of about 1 along each eigenvector, whatever n is. Under this residual
 # norm, then, no eigenvalue is left undiscovered, however small and however lonely.

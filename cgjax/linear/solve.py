@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike
 from cgjax.core import arguments
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import WHOLE, Space, Vector
-from cgjax.linear.engine.methods import Method, check_method
-from cgjax.linear.engine.solution import Solution
+from cgjax.linear.controls import Adjoint, Options, adjoint_options, default_max_steps
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
-from cgjax.linear.settings import Adjoint, Options, adjoint_options, default_max_steps
 from cgjax.linear.staged import Controls, Request, solve_checked
 from cgjax.operators.coerce import (
     as_operand,

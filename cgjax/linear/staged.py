@@ -7,30 +7,30 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 
+from cgjax._jax.cache import compiled, holds_user_code
+from cgjax._jax.placement import placed_like
+from cgjax._jax.transforms import is_traced, stop_gradient
+from cgjax._jax.transposition import adjoint_of, in_transposable_form, transposable
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled, is_foreign
 from cgjax.core.failure import enforce
-from cgjax.core.linearity import adjoint_of, in_transposable_form, transposable
-from cgjax.core.placement import placed_like
-from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap, Space, Vector
-from cgjax.linear.engine import derivative
-from cgjax.linear.engine.driver import drive
-from cgjax.linear.engine.methods import METHODS, Method
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Settings, System
+from cgjax.linear.controls import Options
+from cgjax.linear.driver import derivative
+from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.krylov.methods import METHODS, Method
 from cgjax.linear.null_space import as_vectors, solve_with_null_space
 from cgjax.linear.recycling.deflation import drive_with_memory
 from cgjax.linear.recycling.memory import Recycler
-from cgjax.linear.settings import Options
 from cgjax.operators.coerce import (
     check_matrix,
     trace,
     trace_foreign,
     trace_system,
 )
-from cgjax.operators.ordering import take
-from cgjax.operators.sparse_matrix import Sparse
+from cgjax.operators.sparse_formats.matrix import Sparse
+from cgjax.operators.sparse_formats.ordering import take
 
 
 class Controls(eqx.Module):
@@ -64,12 +64,12 @@ class Request(NamedTuple):
 def solve_checked(request: Request, columns: bool = False) -> Solution:
     """Solve under the failure policy, for `b` or for each of its `columns`."""
     A, M, b, _, controls, *_ = request
-    if is_foreign((A, M)):
+    if holds_user_code((A, M)):
         one = _one_column(b) if columns else b
         A, M, one = trace_foreign(A, M, one, "b", Space(controls.axes), request.others)
         b = _in_dtypes(b, one) if columns else one
     # JAX can only transpose in an abstract b. With a concrete one, a failure can raise at once.
-    abstract = is_traced(constant(b))
+    abstract = is_traced(stop_gradient(b))
     sol = compiled(solve_staged, request._replace(A=A, M=M, b=b), columns, abstract)
     return sol if abstract else enforce(sol, controls.forward.on_failure)
 
@@ -115,7 +115,7 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
         if general is None:
             sol, system = solve_one(b, None, plain, None), System(traced, M, b)
             return derivative.diagnose_symmetry(sol, system, options.resolve(b), unverified=True)
-        fixed = None if M is None else constant(trace("preconditioner", M, b))
+        fixed = None if M is None else stop_gradient(trace("preconditioner", M, b))
         AH, MH = adjoint_of(general, b), derivative.adjoint_preconditioner(fixed, b)
         return solve_system(Request(AH, MH, b, None, plain, request.null_space, request.method))
 
@@ -151,14 +151,14 @@ def solve_system(request: Request) -> Solution:
     space = Space(controls.axes)
     A, b = trace_system(A, b, space=space, others=request.others)
     x0 = None if x0 is None else vec.cast_like(x0, b)
-    M = None if M is None else constant(trace("preconditioner", M, b))
+    M = None if M is None else stop_gradient(trace("preconditioner", M, b))
     if null_space is not None:
 
         def definite(*system: Any) -> Solution:
             return solve_system(Request(*system, controls, None, method, memory))  # type: ignore[call-arg]
 
         return solve_with_null_space(definite, A, M, b, x0, null_space, space)
-    system, x0, controls, memory = constant((System(A, M, b), x0, controls, memory))
+    system, x0, controls, memory = stop_gradient((System(A, M, b), x0, controls, memory))
     plan = (controls.forward.resolve(b, space), controls.history_steps, controls.progress)
     if memory is None:
         solution = drive(system, x0, *plan, METHODS[method])

@@ -3,11 +3,11 @@
 from collections.abc import Hashable
 from typing import Any
 
+from cgjax._jax.cache import compiled
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.vectors import LinearMap, Space, Vector
-from cgjax.linear.engine import recurrence
-from cgjax.linear.engine.recurrence import State
+from cgjax.linear.krylov import recurrence
+from cgjax.linear.krylov.recurrence import State
 from cgjax.linear.solve import as_system
 from cgjax.operators.coerce import as_operator, trace, trace_foreign, trace_system
 

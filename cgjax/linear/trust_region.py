@@ -10,18 +10,19 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from cgjax.core import arguments, loops
+from cgjax._jax import loops
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import no_derivative, stop_gradient
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import constant, no_derivative
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
-from cgjax.linear.engine import recurrence
-from cgjax.linear.engine.driver import drive
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import System
-from cgjax.linear.settings import Options
+from cgjax.linear.controls import Options
+from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import System
+from cgjax.linear.krylov import recurrence
 from cgjax.linear.solve import as_system
 from cgjax.operators.coerce import trace, trace_foreign, trace_system
 
@@ -141,9 +142,9 @@ def _steihaug(
     A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, options: Options
 ) -> TrustRegionStep:
     A, b = trace_system(A, b, others=(M, radius, options))
-    M = None if M is None else constant(trace("preconditioner", M, b))
+    M = None if M is None else stop_gradient(trace("preconditioner", M, b))
     A, b, radius = no_derivative(_NO_DERIVATIVE, (A, b, jnp.asarray(radius, vec.scalar_dtype(b))))
-    settings = constant(options).resolve(b)
+    settings = stop_gradient(options).resolve(b)
     w = walk(A, M, b, radius, settings.rtol, settings.max_steps)
     # Inside the region this is a plain solve, whose verdict must rest on the true residual.
     left = jnp.where(w.on_boundary, 0, settings.max_steps - w.products)

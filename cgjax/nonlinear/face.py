@@ -16,9 +16,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.nonlinear.metric import Secant
+from cgjax.implicit.box import Box
+from cgjax.nonlinear.metrics import Secant
 from cgjax.nonlinear.problem import Line, Point, Problem
 
 # CG leaves a face once the gradient along it is under this share of that away from it. The paper's

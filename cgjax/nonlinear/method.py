@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from cgjax.core.arguments import check_choice, static_count
-from cgjax.core.bundles import Bundles
+from cgjax.core.buckets import Buckets
 from cgjax.core.vectors import Scalar, Vector
-from cgjax.nonlinear import direction, metric, restart
+from cgjax.nonlinear import directions, metrics, restart
 from cgjax.nonlinear.beta import FORMULAS
 from cgjax.nonlinear.searches import backtracking, wolfe
 from cgjax.nonlinear.searches.base import LineSearch
@@ -14,9 +14,9 @@ from cgjax.nonlinear.searches.base import LineSearch
 Beta: TypeAlias = str | Callable[[Vector, Vector, Vector], Scalar]
 DEFAULT_BETA = "hestenes-stiefel"
 
-DIRECTIONS: dict[str, direction.DirectionRule] = {
-    **{name: direction.Formula(formula) for name, formula in FORMULAS.items()},
-    "daniel": direction.Daniel(),
+DIRECTIONS: dict[str, directions.DirectionRule] = {
+    **{name: directions.Formula(formula) for name, formula in FORMULAS.items()},
+    "daniel": directions.Daniel(),
 }
 SEARCHES: dict[str, type[LineSearch]] = {
     "hager-zhang": wolfe.HagerZhang,
@@ -33,23 +33,23 @@ RESTARTS: dict[str, restart.RestartRule] = {
 
 
 class Method(NamedTuple):
-    direction: direction.DirectionRule
+    direction: directions.DirectionRule
     search: LineSearch
     restart: restart.RestartRule
-    metric: metric.MetricRule
+    metric: metrics.MetricRule
 
-    def on_joined(self, bundles: Bundles) -> "Method":
+    def on_joined(self, buckets: Buckets) -> "Method":
         """The same for joined vectors. A user's β still sees the user's."""
-        if not isinstance(rule := self.direction, direction.Custom):
+        if not isinstance(rule := self.direction, directions.Custom):
             return self
         return self._replace(
-            direction=direction.Custom(lambda *v: rule.function(*bundles.split(v)))
+            direction=directions.Custom(lambda *v: rule.function(*buckets.split(v)))
         )
 
 
-def direction_rule(method: Any, also: tuple[str, ...] = ()) -> direction.DirectionRule:
+def direction_rule(method: Any, also: tuple[str, ...] = ()) -> directions.DirectionRule:
     if callable(method):
-        return direction.Custom(method)
+        return directions.Custom(method)
     check_choice("method", method, [*DIRECTIONS, *also])
     return DIRECTIONS[method]
 
@@ -63,7 +63,7 @@ def restart_rule(name: Any) -> restart.RestartRule:
 
 
 def assemble(
-    rule: direction.DirectionRule,
+    rule: directions.DirectionRule,
     line_search: Any,
     restarts: Any,
     memory: Any,
@@ -75,8 +75,8 @@ def assemble(
     search = SEARCHES[line_search](quasi_newton=memory > 0, bounded=bounded)
     if memory:
         restarts = restart.Always() if restarts.rescales else restarts
-        return Method(rule, search, restarts, metric.LimitedMemory(memory))
+        return Method(rule, search, restarts, metrics.LimitedMemory(memory))
     learns = restarts.rescales and rule.preconditioned and not preconditioned
     return Method(
-        rule, search, restarts, metric.Diagonal() if learns else metric.Fixed(rule.preconditioned)
+        rule, search, restarts, metrics.Diagonal() if learns else metrics.Fixed(rule.preconditioned)
     )

@@ -9,22 +9,23 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from cgjax.core import arguments, loops, parameters
+from cgjax._jax import loops
+from cgjax._jax.cache import compiled
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import stop_gradient
+from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box, as_box
-from cgjax.core.bundles import Bundles
-from cgjax.core.cache import compiled
-from cgjax.core.closure import Closure
+from cgjax.core.buckets import Buckets
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
 from cgjax.core.result import Status, first_status
-from cgjax.core.staging import constant
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import on_free, pinned
+from cgjax.implicit.box import Box, as_box
 from cgjax.implicit.minimiser import attach_minimiser, attach_outputs
-from cgjax.linear.settings import Adjoint, Options, adjoint_options
+from cgjax.linear.controls import Adjoint, Options, adjoint_options
 from cgjax.linear.solve import history_room
-from cgjax.nonlinear import face, newton, step, stopping
+from cgjax.nonlinear import face, iteration, newton, termination
 from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule
 from cgjax.nonlinear.minimum import History, Minimum
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
@@ -145,11 +146,11 @@ def _minimize(
     controls: _Controls,
     backward: Options,
 ) -> Minimum:
-    M = None if M is None else constant(trace("preconditioner", M, x0, "x0"))
-    sol = _descend(parts, *constant((objective, M, x0, box, controls)))
+    M = None if M is None else stop_gradient(trace("preconditioner", M, x0, "x0"))
+    sol = _descend(parts, *stop_gradient((objective, M, x0, box, controls)))
     if box is not None:
         objective, M = pinned(objective, box, sol.active, x0), on_free(M, sol.active, x0)
-    x = attach_minimiser(objective, sol.x, M, constant(backward.resolve(x0)))
+    x = attach_minimiser(objective, sol.x, M, stop_gradient(backward.resolve(x0)))
     value, aux = attach_outputs((sol.fun, sol.aux), objective, x)
     x = x if box is None else box.pin(x, sol.active)
     return dataclasses.replace(sol, x=x, fun=value, aux=aux)
@@ -168,15 +169,15 @@ def _descend(
     default = 1e-8 if eps < 1e-10 else max(1e-5, eps)
     gtol = jnp.asarray(default if controls.gtol is None else controls.gtol, dtype)
     tolerances = Tolerances(gtol, controls.gtol is None, controls.ftol, eps)
-    bundles = Bundles(x0)
-    x0, box, M = bundles.join(x0), bundles.join(box), bundles.of(M)
-    parts = None if parts is None else parts.on_joined(bundles)
-    problem = Problem(evaluator(lambda x: objective(bundles.split(x))), M, tolerances)
+    buckets = Buckets(x0)
+    x0, box, M = buckets.join(x0), buckets.join(box), buckets.of(M)
+    parts = None if parts is None else parts.on_joined(buckets)
+    problem = Problem(evaluator(lambda x: objective(buckets.split(x))), M, tolerances)
     if box is not None:
         problem = problem._replace(evaluate=face.boxed(problem.evaluate, box), box=box)
         x0 = box.project(x0)
-    init: Callable = newton.init if parts is None else functools.partial(step.init, parts)
-    advance: Callable = newton.step if parts is None else functools.partial(step.step, parts)
+    init: Callable = newton.init if parts is None else functools.partial(iteration.init, parts)
+    advance: Callable = newton.step if parts is None else functools.partial(iteration.step, parts)
     bar = Progress("Minimising", "gradient", controls.max_steps) if controls.progress else None
 
     def unfinished(carry: tuple) -> Array:
@@ -190,7 +191,7 @@ def _descend(
         if history is not None:
             history = history._with_step(monitor.num_steps, point.f, point.g_max, monitor.num_evals)
         if bar is not None:
-            bar.update(monitor.num_steps, point.g_max, stopping.target(tolerances, monitor))
+            bar.update(monitor.num_steps, point.g_max, termination.target(tolerances, monitor))
         return point, state, history
 
     history = None
@@ -199,19 +200,19 @@ def _descend(
         history = History(row.astype(value.dtype), row, row, jnp.int32(0))
     # The loop evaluates the start too, so that the program does not hold the objective again.
     point = Point(x0, value + jnp.inf, vec.zeros_like(x0), jnp.zeros((), dtype), aux)
-    monitor = stopping.unevaluated(tolerances, point, keep_gradient=True)
+    monitor = termination.unevaluated(tolerances, point, keep_gradient=True)
     if box is not None:
-        point, monitor = point._replace(full=point.g), stopping.unless_infeasible(monitor, box)
+        point, monitor = point._replace(full=point.g), termination.unless_infeasible(monitor, box)
     state = init(x0, M, monitor)
     point, state, history = loops.while_loop(
         unfinished, advance_and_record, (point, state, history)
     )
 
     monitor = state.monitor
-    tolerance = stopping.gradient_tolerance(tolerances, monitor.g_scale)
+    tolerance = termination.gradient_tolerance(tolerances, monitor.g_scale)
     status = first_status(
         (monitor.status != Status.RUNNING, monitor.status),
-        (point.g_max <= stopping.target(tolerances, monitor), Status.CONVERGED),
+        (point.g_max <= termination.target(tolerances, monitor), Status.CONVERGED),
         otherwise=Status.MAX_STEPS,
     )
     if bar is not None:
@@ -219,7 +220,7 @@ def _descend(
     counts = (monitor.num_steps, monitor.num_evals)
     grad = vec.conj(point.g) if box is None else point.full
     active = None if box is None else box.active(point.x, point.full)
-    x, grad, active = bundles.split((point.x, grad, active))
+    x, grad, active = buckets.split((point.x, grad, active))
     return Minimum(
         status, x, point.f, grad, point.aux, *counts, point.g_max, tolerance, history, active
     )

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from cgjax.core.box import INFEASIBLE
 from cgjax.core.result import BULKY, Result, Status, padded
 from cgjax.core.vectors import Vector
+from cgjax.implicit.box import INFEASIBLE
 
 _ADVICE = {
     Status.CONVERGED: ("converged", ""),

@@ -14,9 +14,9 @@ from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.trust_region import Walk, walk
-from cgjax.nonlinear import scales, stopping
+from cgjax.nonlinear import scales, termination
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, rise
-from cgjax.nonlinear.stopping import Monitor
+from cgjax.nonlinear.termination import Monitor
 
 _ACCEPT, _SHRINK, _EXPAND = 0.1, 0.25, 0.75  # Algorithm 4.1's bounds on actual over predicted fall.
 _LOOSEST = 0.5  # Algorithm 7.2's forcing term.
@@ -40,7 +40,9 @@ def init(x: Vector, M: LinearMap | None, monitor: Monitor) -> State:
 
 def step(problem: Problem, point: Point, state: State) -> tuple[Point, State]:
     tolerances, (monitor, radius, W, _) = problem.tolerances, state
-    limit = jnp.where(monitor.first_search, tolerances.gtol, stopping.target(tolerances, monitor))
+    limit = jnp.where(
+        monitor.first_search, tolerances.gtol, termination.target(tolerances, monitor)
+    )
     probing = (point.g_max <= limit) | state.at_floor
 
     # Choose a step: Newton's, or where the gradient vanishes, one out of a saddle.
@@ -53,7 +55,7 @@ def step(problem: Problem, point: Point, state: State) -> tuple[Point, State]:
     # Try it. Where the values cannot tell how it did, the slopes can.
     trial = problem.evaluate(vec.axpy(1, s, point.x))
     fall, by_slopes = -rise(point, trial), -(vec.dot(point.g, s) + vec.dot(trial.g, s)) / 2
-    noisy = jnp.abs(fall) <= stopping.value_noise(tolerances, monitor, point)
+    noisy = jnp.abs(fall) <= termination.value_noise(tolerances, monitor, point)
     finite = jnp.isfinite(trial.f) & jnp.isfinite(by_slopes)
     ratio = jnp.where(finite, jnp.where(noisy, by_slopes, fall) / predicted, -jnp.inf)
     tiny = ~probing & ~model.on_boundary & _is_rounding(tolerances, point, model, W)
@@ -110,8 +112,8 @@ def _escape(
     gain = length * (jnp.abs(slope) - bend * length / 2)
     quotient = model.state.curvature / vec.dot(model.state.p, model.state.p)
     saddle = probing & (quotient < -(tolerances.eps**0.5) * model.stiffness)
-    saddle &= -bend * length > stopping.gradient_tolerance(tolerances, monitor.g_scale)
-    saddle &= gain > stopping.value_noise(tolerances, monitor, point)
+    saddle &= -bend * length > termination.gradient_tolerance(tolerances, monitor.g_scale)
+    saddle &= gain > termination.value_noise(tolerances, monitor, point)
     t = jnp.where(saddle, jnp.where(slope > 0, -length, length) / jnp.sqrt(pp), 0)
     return vec.scale(t, p), gain, saddle
 
@@ -126,17 +128,17 @@ def _test(
     problem: Problem, old: Point, new: Point, state: State, model: Walk, step: _Step
 ) -> State:
     tolerances, monitor = problem.tolerances, state.monitor
-    f_record, g_record = stopping.records(tolerances, monitor._replace(f_best=old.f), new)
+    f_record, g_record = termination.records(tolerances, monitor._replace(f_best=old.f), new)
     used = monitor.stagnation + jnp.where(step.tiny, 1 / _TINY_STEPS, 1 / _PATIENCE)
     stagnation = jnp.where(step.probing | g_record | (f_record & ~step.tiny), 0, used)
     stalled = stagnation > 1 - 0.5 / _PATIENCE
-    stationary = state.at_floor | (old.g_max <= stopping.target(tolerances, monitor))
+    stationary = state.at_floor | (old.g_max <= termination.target(tolerances, monitor))
     indefinite = model.state.status == Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE
     status = first_status(
-        (stopping.diverged(tolerances, monitor, new, stalled), Status.UNBOUNDED),
+        (termination.diverged(tolerances, monitor, new, stalled), Status.UNBOUNDED),
         (indefinite, Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE),
         (step.probing & ~step.saddle & stationary, Status.CONVERGED),
-        (step.accepted & stopping.small_decrease(tolerances, old, new), Status.SMALL_DECREASE),
+        (step.accepted & termination.small_decrease(tolerances, old, new), Status.SMALL_DECREASE),
         (stalled, Status.STAGNATED),
     )
     after = monitor._replace(
@@ -148,7 +150,7 @@ def _test(
         stagnation=stagnation,
         failures=jnp.where(step.saddle & ~step.accepted, monitor.failures + 1, 0),
     )
-    after = stopping.or_beginning(tolerances, monitor, after, new)
+    after = termination.or_beginning(tolerances, monitor, after, new)
     # A verdict reached at the floor has been confirmed already, and the start is not yet probed.
     started = jnp.isfinite(monitor.f_start)
     held = state.at_floor | (~started & (after.status == Status.CONVERGED))

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Int
 
-from cgjax.core import arguments, loops, parameters
+from cgjax._formats import optimizer_state
+from cgjax._jax import loops
+from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box, as_box, as_pair
-from cgjax.core.bundles import Bundles
+from cgjax.core.buckets import Buckets
 from cgjax.core.result import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.nonlinear import checkpoint, face, step, stopping
-from cgjax.nonlinear.direction import Direction
+from cgjax.implicit.box import Box, as_box, as_pair
+from cgjax.nonlinear import face, iteration, termination
+from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.method import (
     DEFAULT_BETA,
     Beta,
@@ -38,12 +40,12 @@ class NonlinearCGState(NamedTuple):
     grad: Vector
     status: Int[Array, ""]
     num_evals: Int[Array, ""]
-    inner: checkpoint.State | None  # None if there are no parameters
+    inner: optimizer_state.State | None  # None if there are no parameters
 
 
 class ScaleByConjugateGradientState(NamedTuple):
     count: Int[Array, ""]  # type: ignore[assignment]
-    course: checkpoint.Course
+    course: optimizer_state.Course
 
 
 def nonlinear_cg(
@@ -106,10 +108,10 @@ def nonlinear_cg(
             return _unshared(NonlinearCGState(count, jnp.array(jnp.inf), grad, done, count, None))
         as_box(bounds, params, "params")  # for its checks
         zero, tolerances = jnp.zeros((), vec.scalar_dtype(params)), tolerances_for(params)
-        monitor = stopping.unevaluated(
+        monitor = termination.unevaluated(
             tolerances, Point(params, zero + jnp.inf, grad, zero, None), False
         )
-        inner = checkpoint.pack(step.init(parts, params, M, monitor))
+        inner = optimizer_state.pack(iteration.init(parts, params, M, monitor))
         # Infinity tells `value_and_grad_from_state` to compute both. It also fixes this dtype.
         value = jnp.full((), jnp.inf, jax.tree.leaves(params)[0].real.dtype)
         return _unshared(NonlinearCGState(count, value, grad, monitor.status, count, inner))
@@ -143,20 +145,20 @@ def nonlinear_cg(
         )
         traced_M = None if M is None else trace("preconditioner", M, x, "params")
         tolerances = tolerances_for(x, traced.output[0])
-        bundles = Bundles(x)
+        buckets = Buckets(x)
         joined = _update(
-            parts.on_joined(bundles),
-            lambda x: traced(bundles.split(x)),
-            bundles.of(traced_M),
+            parts.on_joined(buckets),
+            lambda x: traced(buckets.split(x)),
+            buckets.of(traced_M),
             tolerances,
-            box=bundles.join(box),
-            x=bundles.join(x),
-            updates=bundles.join(vec.cast_like(updates, x)),
+            box=buckets.join(box),
+            x=buckets.join(x),
+            updates=buckets.join(vec.cast_like(updates, x)),
             value=jnp.asarray(value, vec.scalar_dtype(x)),
-            grad=bundles.join(vec.cast_like(grad, x)),
-            state=bundles.join(state),
+            grad=buckets.join(vec.cast_like(grad, x)),
+            state=buckets.join(state),
         )
-        change, state = bundles.split(joined)
+        change, state = buckets.split(joined)
         return change, state._replace(count=count)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
@@ -184,7 +186,7 @@ def _update(
     state: NonlinearCGState,
 ) -> tuple[Vector, NonlinearCGState]:
     assert state.inner is not None
-    inner, g = checkpoint.unpack(state.inner), vec.conj(grad)
+    inner, g = optimizer_state.unpack(state.inner), vec.conj(grad)
     evaluate = evaluator(lambda x: (objective(x)[0].astype(value.dtype), None))
     if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
         # Users of optax conjugate complex gradients or not, so match both against the true one.
@@ -214,8 +216,8 @@ def _update(
         )
     inner = inner._replace(monitor=monitor)
     running = inner.monitor.status == Status.RUNNING
-    new, inner = loops.if_own(
-        running, lambda: step.step(parts, problem, point, inner, updates), (point, inner)
+    new, inner = loops.cond(
+        running, lambda: iteration.step(parts, problem, point, inner, updates), (point, inner)
     )
     change = vec.sub(new.x, x)
     if box is not None:
@@ -225,7 +227,7 @@ def _update(
         grad=vec.conj(new.aux),
         status=inner.monitor.status,
         num_evals=inner.monitor.num_evals,
-        inner=checkpoint.pack(inner),
+        inner=optimizer_state.pack(inner),
     )
 
 
@@ -234,9 +236,9 @@ def _resume_in_box(
     box: Box,
     point: Point,
     updates: Vector,
-    old: stopping.Monitor,
+    old: termination.Monitor,
     state: NonlinearCGState,
-) -> tuple[Point, Vector, stopping.Monitor]:
+) -> tuple[Point, Vector, termination.Monitor]:
     """From outside, what the caller has computed is of no use, and the update only projects."""
     point, binding = face.projected(point, box), box.binding(point.x, point.g)
     updates, x, zeros = vec.zeroed(binding, updates), box.project(point.x), vec.zeros_like(point.x)
@@ -247,27 +249,27 @@ def _resume_in_box(
     blank = Point(
         x, jnp.full_like(point.f, jnp.inf), zeros, jnp.zeros_like(point.g_max), zeros, zeros
     )
-    start = stopping.unevaluated(tolerances, blank, False)._replace(num_evals=old.num_evals)
+    start = termination.unevaluated(tolerances, blank, False)._replace(num_evals=old.num_evals)
     inside = vec.WHOLE.all(jax.tree.map(jnp.equal, x, point.x))
     point, updates, monitor = vec.where(inside, (point, updates, monitor), (blank, zeros, start))
-    return point, updates, stopping.unless_infeasible(monitor, box)
+    return point, updates, termination.unless_infeasible(monitor, box)
 
 
 def _resume(
     tolerances: Tolerances,
     point: Point,
     gradient: Vector,
-    old: stopping.Monitor,
+    old: termination.Monitor,
     last_value: Scalar,
     last_gradient: Vector,
-) -> stopping.Monitor:
+) -> termination.Monitor:
     """The monitor, begun afresh if it is new or the objective has changed since the last update."""
     point = point._replace(g_max=jnp.where(vec.all_finite(gradient), point.g_max, jnp.inf))
-    tolerance = stopping.gradient_tolerance(tolerances, old.g_scale)
+    tolerance = termination.gradient_tolerance(tolerances, old.g_scale)
     change = jnp.abs(point.f - last_value.astype(point.f.dtype))
-    same = change <= stopping.value_noise(tolerances, old, point)
+    same = change <= termination.value_noise(tolerances, old, point)
     same &= point.g_max <= jnp.maximum(_SAME_GRADIENT * vec.max_abs(last_gradient), tolerance)
-    fresh = stopping.begin(tolerances, point, old.num_evals, keep_gradient=False)
+    fresh = termination.begin(tolerances, point, old.num_evals, keep_gradient=False)
     # A new batch keeps the direction, but records from the old one mean nothing.
     going = (old.status == Status.RUNNING) & jnp.isfinite(old.f_start)
     carried = fresh._replace(
@@ -303,7 +305,7 @@ def scale_by_conjugate_gradient(
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
 
     def init(params: Vector) -> ScaleByConjugateGradientState:
-        course = checkpoint.Course(*rule.init(_strong(params)))
+        course = optimizer_state.Course(*rule.init(_strong(params)))
         return _unshared(ScaleByConjugateGradientState(jnp.int32(0), course))
 
     def update(
@@ -319,6 +321,6 @@ def scale_by_conjugate_gradient(
         new = rule.update(old, g, z, vec.zeros_like, restart, restarts.review)
         # A gradient that is not finite must show, as it does in optax's own transforms.
         uphill = vec.where(jnp.isfinite(new.gz), vec.scale(-1, new.d), z)
-        return uphill, ScaleByConjugateGradientState(count, checkpoint.Course(*new))
+        return uphill, ScaleByConjugateGradientState(count, optimizer_state.Course(*new))
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.box import Box
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
+from cgjax.implicit.box import Box
 
 
 class Point(NamedTuple):

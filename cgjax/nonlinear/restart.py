@@ -14,7 +14,7 @@ from jaxtyping import Array, Int
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.nonlinear.beta import Products
-from cgjax.nonlinear.direction import Direction
+from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.problem import Trial, misfit
 
 Count = Int[Array, ""]

@@ -14,14 +14,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.linear.engine.probes import ROW_PROBES, row_norms
-from cgjax.nonlinear import stopping
+from cgjax.linear.probes import ROW_PROBES, row_norms
+from cgjax.nonlinear import termination
 from cgjax.nonlinear.problem import Point, Problem, Tolerances
-from cgjax.nonlinear.stopping import Monitor
+from cgjax.nonlinear.termination import Monitor
 
 _ROUNDS = 5  # Each halves the decades by which a guess at a scale is off.
 _MOST_CHANGE = 1e4  # Of a move, in one round: a gradient that did not change gives no measure.
@@ -85,7 +85,7 @@ def _verdict(tolerances: Tolerances, point: Point, monitor: Monitor, diagonal: V
     def at_rounding_floor(room: float) -> Flag:
         return smooth & (gradient <= room * eps * jnp.maximum(x, jnp.sqrt(size)))
 
-    met = point.g_max <= stopping.gradient_tolerance(tolerances, monitor.g_scale)
+    met = point.g_max <= termination.gradient_tolerance(tolerances, monitor.g_scale)
     # No variable alone could add more than the tolerance's share to the fall in value.
     nothing_left = met & (gradient**2 <= tolerances.gtol * fallen + eps * size)
     helped = fallen > _PROGRESS * eps * size

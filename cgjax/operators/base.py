@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PRNGKeyArray
 
-from cgjax.core import placement
+from cgjax._jax import placement
+from cgjax._jax.transforms import stop_gradient
 from cgjax.core.arguments import as_array
-from cgjax.core.staging import constant
 from cgjax.core.vectors import Scalar, Vector, dot, promoted, random_like
 
 
@@ -117,7 +117,7 @@ class Factored(Whitener):
         return self._forward(self._whiten(random_like(key, self._forward(self.d)), True))
 
     def _energy(self, z: Array) -> Scalar:
-        w = constant(self)._whiten(z, True)
+        w = stop_gradient(self)._whiten(z, True)
         return dot(w, self._forward(w))
 
     @abc.abstractmethod

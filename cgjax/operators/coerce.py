@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 
-from cgjax.core import shards
+from cgjax._jax import shards
+from cgjax._jax.cache import holds_user_code, on_device
+from cgjax._jax.closure import Closure
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import as_array, as_vector, check_like, is_array_like
-from cgjax.core.cache import is_foreign, on_device
-from cgjax.core.closure import Closure
 from cgjax.core.vectors import WHOLE, LinearMap, Space, Vector
 from cgjax.operators.base import Dense, Matrix, Operator
-from cgjax.operators.sparse_matrix import is_sparse, sparse
+from cgjax.operators.sparse_formats.matrix import is_sparse, sparse
 
 
 class _Method(Operator):
@@ -166,7 +166,7 @@ def trace_system(
     )
     if shards.types(b) != shards.types(promoted):
         traced = trace("A", A, promoted, b_name)
-    shards.check_local("A", traced.closure.jaxpr, promoted, space.axes, cure)
+    shards.check_local("A", traced.closure, promoted, space.axes, cure)
     return traced, promoted
 
 
@@ -174,7 +174,9 @@ def trace_foreign_preconditioner(
     M: LinearMap | None, like: Vector, like_name: str = "b"
 ) -> LinearMap | None:
     """`M`, traced if it holds a user's code. One of ours is recognised as it stands."""
-    return trace("preconditioner", M, like, like_name) if M is not None and is_foreign(M) else M
+    return (
+        trace("preconditioner", M, like, like_name) if M is not None and holds_user_code(M) else M
+    )
 
 
 def trace_foreign(
@@ -186,10 +188,10 @@ def trace_foreign(
     others: Any = (),
 ) -> tuple[LinearMap, LinearMap | None, Vector]:
     """The system with any user's code in it traced, so that `compiled` can recognise it."""
-    if not is_foreign((A, M)):
+    if not holds_user_code((A, M)):
         return A, M, b
     traced, b = trace_system(A, b, b_name, space, (M, others))
-    return traced if is_foreign(A) else A, trace_foreign_preconditioner(M, b), b
+    return traced if holds_user_code(A) else A, trace_foreign_preconditioner(M, b), b
 
 
 def trace_rectangular(
@@ -212,7 +214,7 @@ def trace_rectangular(
     # Otherwise the transpose of A would add up the problems of all shards.
     b, x = shards.like_answer((b, x), None, (output, others))
     closure = closure if closure.takes(x) else Closure(A, x)
-    shards.check_local("A", closure.jaxpr, x)
+    shards.check_local("A", closure, x)
     return closure, b, x
 
 

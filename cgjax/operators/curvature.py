@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike
 
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import without_wraparound
+from cgjax._jax.transposition import adjoint_of, linearize
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
-from cgjax.core.closure import Closure
-from cgjax.core.linearity import adjoint_of, linearize
-from cgjax.core.staging import fitting
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.coerce import Traced
 
@@ -114,7 +114,7 @@ def _rows(leaf: Any) -> Any:
     """Host data as JAX can take it. Integers, which may be labels, stay so if they fit."""
     if isinstance(leaf, jax.Array) or not arguments.is_array_like(leaf):
         return leaf
-    return fitting(arguments.on_host(leaf))
+    return without_wraparound(arguments.on_host(leaf))
 
 
 def _in_chunks(on: Callable[..., LinearMap], data: Any, size: int) -> LinearMap:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from cgjax._jax.closure import Closure
+from cgjax._jax.transposition import adjoint_of
 from cgjax.core import vectors as vec
-from cgjax.core.closure import Closure
-from cgjax.core.linearity import adjoint_of
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.operators.base import Dense
 from cgjax.operators.coerce import Traced, as_operator, check_square, example_vector, trace_system

@@ -12,15 +12,15 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike
 from scipy.sparse import csr_array
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.placement import gathered
+from cgjax._jax.transforms import depending_on
 from cgjax.core import arguments
-from cgjax.core.cache import compiled
 from cgjax.core.imports import import_extra
-from cgjax.core.placement import gathered
-from cgjax.core.staging import depending_on
-from cgjax.operators import packing
 from cgjax.operators.base import Dense, Operator
-from cgjax.operators.chain import chain
-from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
+from cgjax.operators.sparse_formats import packing
+from cgjax.operators.sparse_formats.chain import chain
+from cgjax.operators.sparse_formats.ordering import Ordering, Permuted, as_indices, inverted
 from cgjax.preconditioners.entries import RELAXATION, on_host, without_derivative
 
 _COARSEST = 300  # Inverting so few unknowns outright is quicker than further levels.

@@ -13,11 +13,12 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cgjax.core import arguments, loops, shards
+from cgjax._jax import loops, shards
+from cgjax._jax.cache import compiled
+from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import first_order_only, stop_gradient
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.closure import Closure
-from cgjax.core.staging import constant, first_order_only
 from cgjax.operators.base import Matrix, matmul, on_diagonal
 from cgjax.operators.coerce import as_matrix
 from cgjax.preconditioners.low_rank import LowRank, default_rank, known_noise, least_diagonal
@@ -69,8 +70,8 @@ def partial_cholesky(A: Matrix, noise: Array, rank: int, key: PRNGKeyArray) -> A
 
     indices = jnp.zeros(min(_BLOCK, rank), jnp.int32)
     diagonal, indices = shards.varying_like((A.diagonal().real, indices), A, noise, key)
-    block = constant(Closure(rows, indices))
-    factor, pivots, count = _select(block, constant(diagonal), constant(noise), rank, key)
+    block = stop_gradient(Closure(rows, indices))
+    factor, pivots, count = _select(block, stop_gradient(diagonal), stop_gradient(noise), rank, key)
     return _with_derivative(factor, Closure(rows, pivots), pivots, count)
 
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.placement import gathered
+from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.placement import gathered
-from cgjax.core.staging import constant, is_traced
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.base import Factored, Matrix, Operator
 from cgjax.operators.coerce import (
@@ -21,7 +21,7 @@ from cgjax.operators.coerce import (
     trace_foreign,
     trace_system,
 )
-from cgjax.operators.ordering import Ordering, take
+from cgjax.operators.sparse_formats.ordering import Ordering, take
 from cgjax.preconditioners.entries import check_diagonal
 
 
@@ -82,7 +82,7 @@ def jacobi(
 
 def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray, count: int) -> Vector:
     """With random signs z, the mean of z·Az is the diagonal (Bekas, Kokiopoulou and Saad, 2007)."""
-    A, like = trace_system(A, constant(like), "like")
+    A, like = trace_system(A, stop_gradient(like), "like")
 
     def add(carry: tuple[Vector, Vector], key: PRNGKeyArray) -> tuple[tuple[Vector, Vector], None]:
         z = vec.random_signs(key, like)
@@ -123,7 +123,7 @@ def block_jacobi(A: Any, block_size: int = 6) -> BlockJacobi:
     size = min(arguments.static_count("block_size", block_size, least=1), A.shape[0])
     diagonal, inverses = compiled(_invert_blocks, A, size)
     check_diagonal(diagonal)
-    if not is_traced(values := constant(inverses)) and len(
+    if not is_traced(values := stop_gradient(inverses)) and len(
         bad := np.argwhere(~np.isfinite(values))
     ):
         raise ValueError(

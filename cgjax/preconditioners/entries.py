@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from cgjax._jax.transforms import is_traced, no_derivative, stop_gradient
 from cgjax.core.arguments import as_array
-from cgjax.core.staging import constant, is_traced, no_derivative
 from cgjax.operators.coerce import as_matrix, check_square
 
 T = TypeVar("T")
@@ -17,7 +17,7 @@ RELAXATION = 1.6
 
 
 def check_diagonal(diagonal: Array | np.ndarray) -> None:
-    diagonal = constant(diagonal)
+    diagonal = stop_gradient(diagonal)
     if is_traced(diagonal):
         return
     values = np.asarray(diagonal).real.ravel()
@@ -37,7 +37,7 @@ def on_host(A: Any, builder: str) -> tuple[scipy.sparse.csr_array, np.dtype]:
     else:
         A = as_matrix("A", A, "For a function use `chebyshev`, `nystrom` or `jacobi`.")
         with jax.ensure_compile_time_eval():
-            triplets = constant(A).triplets()
+            triplets = stop_gradient(A).triplets()
         if is_traced(triplets):
             raise TypeError(
                 f"`{builder}` is built on the host, so `A` cannot be traced. Build it outside jit "

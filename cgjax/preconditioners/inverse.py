@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from cgjax._jax.transforms import depending_on
 from cgjax.core import arguments
-from cgjax.core.staging import depending_on
-from cgjax.operators import packing
 from cgjax.operators.base import Operator
-from cgjax.operators.layouts import Packed
-from cgjax.operators.ordering import Ordering, Permuted, as_indices, inverted
+from cgjax.operators.sparse_formats import packing
+from cgjax.operators.sparse_formats.layouts import Packed
+from cgjax.operators.sparse_formats.ordering import Ordering, Permuted, as_indices, inverted
 from cgjax.preconditioners.entries import on_host, without_derivative
 
 _ROUNDS = 8

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray
 
+from cgjax._jax.transforms import first_order_only, no_derivative, stop_gradient
+from cgjax._jax.transposition import linear_solve
 from cgjax.core import vectors as vec
-from cgjax.core.linearity import linear_solve
-from cgjax.core.staging import constant, first_order_only, no_derivative
 from cgjax.core.vectors import Scalar
 from cgjax.operators.base import Factored, matmul
-from cgjax.operators.kernel_matrix import KernelMatrix
-from cgjax.operators.points import as_noise
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix
+from cgjax.operators.kernel_matrices.points import as_noise
 
 _NO_DERIVATIVE = (
     "A low-rank preconditioner's `sample` has no derivatives. Build the preconditioner from "
@@ -34,7 +34,7 @@ class LowRank(Factored):
     def __init__(self, factor: Array, d: Array) -> None:
         d = jnp.maximum(d, least_diagonal(vec.dot(factor, factor).astype(d.dtype)))
         self.factor, self.d = factor, d
-        L, d = constant((factor, d))
+        L, d = stop_gradient((factor, d))
         s, self.V = jnp.linalg.eigh(matmul(L / d[None].astype(L.dtype), L.conj().T))
         self.s = jnp.maximum(s, 0)
 
@@ -48,14 +48,14 @@ class LowRank(Factored):
 
     @property
     def _root(self) -> Array:
-        return jnp.sqrt(constant(self.d))
+        return jnp.sqrt(stop_gradient(self.d))
 
     def _alike(self, *arrays: Array) -> list[Array]:
         return [u.astype(vec.common_dtype(self.factor, *arrays)) for u in arrays]
 
     def _power(self, v: Array, weights: Array) -> Array:
         """(I + GᴴV·diag(weights)·VᴴG) v."""
-        L, (v, root, weights) = constant(self.factor), self._alike(v, self._root, weights)
+        L, (v, root, weights) = stop_gradient(self.factor), self._alike(v, self._root, weights)
         small = matmul(self.V, weights * matmul(matmul(L, v / root).conj(), self.V).conj())
         return v + matmul(small.conj(), L).conj() / root
 
@@ -108,7 +108,7 @@ def _logdet_jvp(primals: tuple, tangents: tuple) -> tuple[Scalar, Scalar]:
 def least_diagonal(energy: Scalar) -> Scalar:
     """It keeps the condition number of P where the dtype can invert it. `energy` is ‖L‖²."""
     info = jnp.finfo(energy.dtype)
-    return jnp.maximum(16 * info.eps * constant(energy), info.tiny)
+    return jnp.maximum(16 * info.eps * stop_gradient(energy), info.tiny)
 
 
 def known_noise(A: Any, noise_variance: Any, n: int) -> Array | None:

@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import depending_on, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.staging import constant, depending_on
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
 from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
-from cgjax.operators.ordering import Ordering
+from cgjax.operators.sparse_formats.ordering import Ordering
 from cgjax.preconditioners.diagonal import jacobi
 from cgjax.preconditioners.entries import without_derivative
 
@@ -84,7 +84,7 @@ def chebyshev(
         M = as_operator("preconditioner", preconditioner)
     A, M, like = trace_foreign(A, M, like, "like")
     key = jax.random.key(0) if key is None else arguments.as_key(key)
-    bounds = compiled(_bounds, *constant((A, M, like)), key)
+    bounds = compiled(_bounds, *stop_gradient((A, M, like)), key)
     return Chebyshev(A, M, depending_on(bounds, (A, M)), degree + degree % 2)
 
 

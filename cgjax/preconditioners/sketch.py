@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
-from cgjax.core.staging import constant, first_order_only
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import matmul
 from cgjax.operators.coerce import as_operator, example_array, trace_foreign, trace_system
@@ -61,7 +61,9 @@ def _sketch(
     lower = jnp.linalg.cholesky(matmul(tests.conj(), images.T))
     factor = solve_triangular(lower, images.conj(), lower=True)
     # What the sketch has missed lies at about the level of the least that it has caught.
-    weakest = jnp.linalg.eigh(matmul(constant(factor), constant(factor).conj().T))[1][:, 0]
+    weakest = jnp.linalg.eigh(matmul(stop_gradient(factor), stop_gradient(factor).conj().T))[1][
+        :, 0
+    ]
     least = _eigenvalue(factor, weakest)
     level = jnp.full(n, least * (1 if rank < n else 1e-6))
     return LowRank(factor, level if noise is None else level + noise.astype(real))

@@ -16,14 +16,14 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cgjax.core import loops, shards
+from cgjax._jax import fusion, loops, shards
+from cgjax._jax.transforms import any_in_batch, stop_gradient
 from cgjax.core import vectors as vec
-from cgjax.core.staging import constant, lane_max
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.operators.base import Whitener, matmul, total
-from cgjax.operators.kernel_matrix import KernelMatrix
-from cgjax.operators.neighbors import Pattern, nearest
-from cgjax.operators.points import pairwise, pointwise
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix
+from cgjax.operators.kernel_matrices.neighbors import Pattern, nearest
+from cgjax.operators.kernel_matrices.points import pairwise, pointwise
 from cgjax.preconditioners.cholesky import levelled, partial_cholesky
 from cgjax.preconditioners.low_rank import LowRank
 
@@ -42,7 +42,7 @@ class Vecchia(Whitener):
     used: Bool[Array, ""] | None  # whether the neighbours are, if that was left to the data
 
     def _unless_diagonal(self, full: Callable[[], Array], diagonal: Array) -> Array:
-        return full() if self.used is None else loops.if_own(self.used, full, diagonal)
+        return full() if self.used is None else loops.cond(self.used, full, diagonal)
 
     def _sparse(self, v: Array) -> Array:
         """Bv."""
@@ -84,7 +84,7 @@ class Vecchia(Whitener):
         return v if self.inner is None else self.inner._whiten(v, False)
 
     def _energy(self, z: Array) -> Scalar:
-        fixed = constant(self)
+        fixed = stop_gradient(self)
         a = z if fixed.inner is None else fixed.inner._whiten(z, True)
         s = fixed._sparse_solve(a if fixed.inner is None else fixed.inner._forward(a))
         own = self.weights[:, -1] * s
@@ -111,13 +111,13 @@ class Vecchia(Whitener):
 
 @jax.jit
 def _by_columns(weights: Array, neighbors: Array, v: Array) -> Array:
-    """Bv. Kept apart from what follows, XLA fuses these gathers into one pass."""
+    """Bv. Outlined from what follows, XLA fuses these gathers into one pass."""
 
     def product(v: Array) -> Array:
         pairs = zip(weights.T[:-1], neighbors.T, strict=True)
         return total([weights[:, -1] * v, *(w * v.at[i].get(**_IN_BOUNDS) for w, i in pairs)])
 
-    return loops.apart(product)(v)
+    return fusion.outlined(product)(v)
 
 
 def _positions(order: Int[Array, " n"]) -> Int[Array, " n"]:
@@ -150,10 +150,10 @@ def vecchia_of_rest(
 
     if optional:
         trial, scale = order[:: -(-len(order) // _ROWS)], lax.rsqrt(levelled(K, K.noise, L))
-        used = lane_max(_are_worthwhile(*constant((K, L)), trial, search(trial)))
+        used = any_in_batch(_are_worthwhile(*stop_gradient((K, L)), trial, search(trial)))
         own = jnp.broadcast_to(index[:, None], (len(index), count))
         plain = own, jnp.pad(scale[:, None], ((0, 0), (count, 0))), L * scale[None]
-        neighbors, weights, G = loops.if_own(used, regressed, plain)
+        neighbors, weights, G = loops.cond(used, regressed, plain)
     else:
         used, (neighbors, weights, G) = None, regressed()
     return Vecchia(Pattern(order, neighbors), weights, LowRank(G, jnp.ones_like(K.noise)), used)
@@ -185,7 +185,7 @@ def _earlier(K: KernelMatrix, position: Array, rows: Array, count: int) -> Int[A
 def _regress(K: KernelMatrix, L: Float[Array, "n rank"], rows: Array, neighbors: Array) -> tuple:
     """These rows of B, and of Gᵀ."""
     rank, count = L.shape[1], neighbors.shape[1]
-    least = _JITTER * (rank + count) * vec.epsilon(K.X) * constant(K.diagonal())
+    least = _JITTER * (rank + count) * vec.epsilon(K.X) * stop_gradient(K.diagonal())
     noise, identity = jnp.maximum(K.noise, least), jnp.eye(count + 1, dtype=bool)
 
     def one(pair: tuple[Array, Array]) -> tuple[Array, Array]:

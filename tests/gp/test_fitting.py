@@ -14,7 +14,7 @@ from problems import normal
 
 import cgjax
 from cgjax import gp
-from cgjax.gp import scoring
+from cgjax.gp.fitting import scoring
 
 KEY = jax.random.key(0)
 X, y = regression(200, 2)

@@ -13,8 +13,8 @@ from problems import normal, relative_error
 
 import cgjax
 from cgjax import gp
-from cgjax.operators.stationary import is_stationary
-from cgjax.operators.toeplitz import ToeplitzMatrix
+from cgjax.operators.kernel_matrices.stationary import is_stationary
+from cgjax.operators.kernel_matrices.toeplitz import ToeplitzMatrix
 
 KEY = jax.random.key(0)
 

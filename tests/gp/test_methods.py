@@ -12,7 +12,7 @@ from problems import normal, relative_error
 
 import cgjax
 from cgjax import gp
-from cgjax.operators.kernel_matrix import kernel_matrix
+from cgjax.operators.kernel_matrices.matrix import kernel_matrix
 from cgjax.preconditioners.vecchia import vecchia_of_rest
 
 KEY = jax.random.key(0)

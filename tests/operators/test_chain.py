@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import normal
 
-from cgjax.operators.chain import chain
+from cgjax.operators.sparse_formats.chain import chain
 
 
 @settings(max_examples=6)

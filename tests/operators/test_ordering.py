@@ -13,6 +13,7 @@ from problems import laplacian, normal, relative_error
 
 import cgjax
 from cgjax import preconditioners
+from cgjax._jax.jaxprs import equations
 
 N = 66**2  # Enough to be renumbered.
 SHUFFLE, SCALE = (
@@ -59,8 +60,8 @@ def test_each_preconditioner_takes_the_steps_that_it_takes_in_the_users_numberin
 def test_a_step_permutes_nothing():
     op, M = cgjax.operators.sparse(A), preconditioners.jacobi(A)
     program = jax.make_jaxpr(lambda b: cgjax.solve(op, b, preconditioner=M, rtol=1e-8).x)(B[:, 0])
-    loops = [e for e in cgjax.core.shards.equations(program) if e.primitive.name == "while"]
-    inside = [e for loop in loops for e in cgjax.core.shards.equations(loop.params["body_jaxpr"])]
+    loops = [e for e in equations(program) if e.primitive.name == "while"]
+    inside = [e for loop in loops for e in equations(loop.params["body_jaxpr"])]
     gathers = [e.outvars[0].aval.shape for e in inside if e.primitive.name == "gather"]
     assert gathers and (N,) not in gathers
 

@@ -11,7 +11,8 @@ from problems import laplacian, normal, relative_error
 from skfem.models.poisson import laplace
 
 import cgjax
-from cgjax.operators import layouts, packing, sparse
+from cgjax.operators import sparse
+from cgjax.operators.sparse_formats import layouts, packing
 
 apply = jax.jit(lambda op, v: op @ v)
 

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from problems import diffusion, laplacian, normal, poisson, relative_error
 
 import cgjax
-from cgjax.operators import stencil
-from cgjax.operators.torus import Torus
 from cgjax.preconditioners import multigrid
+from cgjax.preconditioners.grids import stencil
+from cgjax.preconditioners.grids.torus import Torus
 
 
 def random_stencil(shape, periodic, seed):

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.core.result import Status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
-from cgjax.linear.engine import driver, recurrence, tolerances, verdict
-from cgjax.linear.engine.probes import is_complex_linear
-from cgjax.linear.engine.run import Restart, reduction_to, run
-from cgjax.linear.engine.solution import Solution
-from cgjax.linear.engine.system import Lanczos, Settings, System
+from cgjax.linear.driver import tolerances, verdict
+from cgjax.linear.driver.drive import no_run, progress_bar, resume
+from cgjax.linear.driver.run import Restart, reduction_to, run
+from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.system import Lanczos, Settings, System
+from cgjax.linear.krylov import recurrence
+from cgjax.linear.probes import is_complex_linear
 from cgjax.linear.recycling import stacks
 from cgjax.linear.recycling.memory import Recycler, empty
 from cgjax.linear.recycling.ritz import Basis, Window, orthonormaliser
@@ -116,8 +118,8 @@ def drive_with_memory(
     back, method = vec.reciprocal(problem.unit), _prepared(system, settings.space, memory, guesses)
     x, r = _start(problem.system.b, method, guesses)
 
-    bar = driver.progress_bar(recurrence, settings) if progress else None
-    norm, before = settings.space.norm(r), driver.no_run(system.b, settings, history_steps)
+    bar = progress_bar(recurrence, settings) if progress else None
+    norm, before = settings.space.norm(r), no_run(system.b, settings, history_steps)
     if before.history is not None:
         before = before._replace(history=before.history._with_residual(back * norm))
     reduction = reduction_to(problem.tolerance, r, norm)
@@ -138,9 +140,7 @@ def drive_with_memory(
         start = vec.where(trusted, x, vec.zeros_like(x) if x0 is None else x0)
         history = None if last.history is None else last.history._rescaled(lengths=problem.unit)
         earlier = before._replace(num_steps=last.num_steps, history=history)
-        sol = driver.resume(
-            system._replace(deflated=trusted), start, settings, earlier, bar, recurrence
-        )
+        sol = resume(system._replace(deflated=trusted), start, settings, earlier, bar, recurrence)
         misled = trusted & (sol.status > Status.MAX_STEPS)
         return sol, trusted & ~misled, misled
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from cgjax.core import placement, shards
+from cgjax._jax import placement, shards
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, LinearMap, Space, Vector
 

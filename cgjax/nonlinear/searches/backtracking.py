@@ -11,7 +11,7 @@ from cgjax.core.vectors import Flag, Scalar
 from cgjax.nonlinear.problem import Line, Problem, Trial
 from cgjax.nonlinear.searches.base import ARMIJO, LineSearch, sufficient_decrease
 from cgjax.nonlinear.searches.bracket import Attempt
-from cgjax.nonlinear.stopping import Monitor
+from cgjax.nonlinear.termination import Monitor
 
 _NOT_PAST_MINIMUM = 0.4  # On a parabola, this c₁ refuses a step over 1.2 times the exact one.
 _MOST_EXTRAPOLATION = 10  # Two slopes that are nearly equal say little of where the minimum is.

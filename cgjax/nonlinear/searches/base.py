@@ -10,13 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.nonlinear.direction import Direction
+from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.problem import Line, Problem, Trial, rise
 from cgjax.nonlinear.searches.bracket import Attempt, Limits, Outcome, search
-from cgjax.nonlinear.stopping import Monitor
+from cgjax.nonlinear.termination import Monitor
 
 ARMIJO = 1e-4  # The textbook's c₁.
 _FIRST_MOVE = 0.01  # Hager and Zhang's ψ₀: the first trial moves x by this share of its size.

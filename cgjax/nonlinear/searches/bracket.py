@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.nonlinear.problem import Line, Point, Trial, misfit, rise

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cgjax.core import loops
+from cgjax._jax import loops
 from cgjax.core import vectors as vec
 from cgjax.operators.base import matmul
-from cgjax.operators.stencil import Stencil
+from cgjax.preconditioners.grids.stencil import Stencil
 
 
 def inverse(A: Stencil) -> Float[Array, "n n"]:

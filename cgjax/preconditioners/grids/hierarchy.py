@@ -10,14 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from cgjax.core import placement, shards
+from cgjax._jax import placement, shards
 from cgjax.core import vectors as vec
-from cgjax.operators import stencil
 from cgjax.operators.base import matmul
-from cgjax.operators.stencil import Stencil
-from cgjax.operators.torus import Torus
 from cgjax.preconditioners.entries import RELAXATION
-from cgjax.preconditioners.grids import coarsest
+from cgjax.preconditioners.grids import coarsest, stencil
+from cgjax.preconditioners.grids.stencil import Stencil
+from cgjax.preconditioners.grids.torus import Torus
 from cgjax.preconditioners.grids.transfer import Transfer, interpolation
 
 _LOOP_SHARE = 1.5  # The loop may work on so many times the cells that one device has of the finest,

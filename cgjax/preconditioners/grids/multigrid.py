@@ -10,21 +10,21 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, ArrayLike, Inexact, Int
 
-from cgjax.core import arguments, placement, shards
+from cgjax._jax import placement, shards
+from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import depending_on, stop_gradient
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.cache import compiled
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, Status, first_status
-from cgjax.core.staging import constant, depending_on
 from cgjax.core.vectors import LinearMap
-from cgjax.operators import stencil
 from cgjax.operators.base import Operator
 from cgjax.operators.coerce import as_operator, example_vector, trace_system
-from cgjax.operators.stencil import Stencil
-from cgjax.operators.torus import Torus
 from cgjax.preconditioners.entries import without_derivative
-from cgjax.preconditioners.grids import hierarchy
+from cgjax.preconditioners.grids import hierarchy, stencil
 from cgjax.preconditioners.grids.hierarchy import Hierarchy, Level
+from cgjax.preconditioners.grids.stencil import Stencil
+from cgjax.preconditioners.grids.torus import Torus
 
 
 class Multigrid(Operator):
@@ -107,8 +107,8 @@ def multigrid(
             f"`like` must be one array with one, two or three axes, not {eqx.tree_pformat(like)}. "
             "For a batch of grids use `jax.vmap`, and for several fields a `multigrid` for each."
         )
-    A, like = trace_system(A, constant(like), "like", cure=shards.NOT_ACROSS_SHARDS)
-    M, reading = compiled(_set_up, constant(A), like)
+    A, like = trace_system(A, stop_gradient(like), "like", cure=shards.NOT_ACROSS_SHARDS)
+    M, reading = compiled(_set_up, stop_gradient(A), like)
     # Through the cycle's arrays, so that the compiler cannot drop the check.
     inverse = enforce(dataclasses.replace(reading, kept=M.levels.inverse), on_failure).kept
     return depending_on(dataclasses.replace(M, levels=M.levels._replace(inverse=inverse)), A)

@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from cgjax.operators.base import total
-from cgjax.operators.stencil import Stencil
-from cgjax.operators.torus import Offset, Torus
+from cgjax.preconditioners.grids.stencil import Stencil
+from cgjax.preconditioners.grids.torus import Offset, Torus
 
 
 def _corners(parity: Offset) -> Iterator[Offset]:

@@ -1,0 +1,209 @@
+"""A posterior as a file: a NumPy `.npz` archive of arrays, with a header in JSON and no code."""
+
+import json
+import os
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from cgjax._jax.cache import compiled
+from cgjax._jax.placement import gathered
+from cgjax._jax.transforms import is_traced
+from cgjax.gp import kernels
+from cgjax.gp.data import mean_at
+from cgjax.gp.posterior import Posterior, _Solver
+from cgjax.gp.resources import Resources
+from cgjax.linear.solve import check_controls
+from cgjax.operators.kernel_matrices.lattice import Grid, Lattice
+from cgjax.operators.kernel_matrices.neighbors import Pattern
+from cgjax.operators.kernel_matrices.points import Inputs, Split, pairwise
+
+File: TypeAlias = str | os.PathLike | IO[bytes]
+
+_KIND, _VERSION = "cgjax.gp.Posterior", 1
+_WITNESSES = 8  # points, whose kernel and mean are saved, to check the code that a user supplies
+_SAME_CODE = 1e-4  # Another device may round those values differently, even in float32.
+
+
+def save(file: File, posterior: Posterior) -> None:
+    """Write a posterior. `load` opens it with no template or pickle.
+
+    Args:
+        file: A path, or a binary file.
+        posterior: From `condition` or `fit`.
+    """
+    if not isinstance(posterior, Posterior):
+        raise TypeError(
+            f"`posterior` must come from `condition` or `fit`, not be a {type(posterior).__name__}."
+        )
+    if is_traced(posterior) or posterior.status.ndim:
+        raise ValueError("`posterior` must be a single one, outside `jit` and `vmap`.")
+    header, groups = _header(posterior), _groups(posterior)
+    arrays = {f"{name}.{k}": np.asarray(u) for name, us in groups.items() for k, u in enumerate(us)}
+    header["counts"] = {name: len(group) for name, group in groups.items()}
+    contents: dict = {"header": json.dumps(header), **arrays}
+    if not isinstance(file, str | os.PathLike):
+        np.savez(file, **contents)
+        return
+    # A write that fails must not destroy an earlier file.
+    draft = Path(f"{os.fspath(file)}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as stream:
+            np.savez(stream, **contents)
+        draft.replace(file)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = None) -> Posterior:
+    """Open what `save` wrote.
+
+    Args:
+        file: A path, or a binary file.
+        kernel, mean: A file holds no code, so if either had code of your own, pass one that is
+            built in the same way. It gets the saved parameters, and is checked on saved values.
+
+    Example:
+        >>> import io, jax, cgjax
+        >>> post = cgjax.gp.condition(cgjax.gp.RBF(), [0.0], [2.0], 1.0, key=jax.random.key(0))
+        >>> cgjax.gp.save(file := io.BytesIO(), post)
+        >>> print(cgjax.gp.load(io.BytesIO(file.getvalue())).predict_mean([0.0]).round(2))
+        [1.]
+    """
+    header, groups = _read(file)
+    kernel = _restored("kernel", header["kernel"], kernel, groups["kernel"])
+    mean = _restored("mean", header["mean"], mean, groups["mean"])
+    X = Split(*groups["X"]) if len(groups["X"]) == 2 else groups["X"][0]
+    found = compiled(_witnesses, kernel, mean, X)
+    for name, values, saved in zip(("kernel", "mean"), found, groups["witnesses"], strict=True):
+        if np.abs(values - saved).max() > _SAME_CODE * np.abs(saved).max():
+            raise ValueError(f"`{name}` does not give the values of the one that was saved.")
+    (weights,), (noise,), grid = groups["weights"], groups["noise"], None
+    if groups["grid"]:
+        (cells, *pattern), lattice = groups["grid"], Lattice(*map(tuple, header["lattice"]))
+        grid = Grid(cells, Pattern(*pattern), lattice, weights.dtype)
+    resources = Resources(**header["resources"], grid=grid)
+    limits = header["rtol"], 0.0, header["max_steps"]
+    controls = check_controls(len(weights), *limits, None, False, False, header["on_failure"])
+    model = (kernel, noise, mean, next(iter(groups["fit_values"]), None))
+    status, steps, norm, tolerance = groups["verdict"]
+    solver = _Solver(None, controls, resources)
+    return Posterior(status, steps, norm, tolerance, *model, X, weights, solver)
+
+
+def _header(post: Posterior) -> dict:
+    options, resources = post._solver.controls.forward, post._solver.resources
+    names = ("rank", "memory_budget", "neighbors", "method")
+    return {
+        "kind": _KIND,
+        "version": _VERSION,
+        "kernel": _formula(post.kernel),
+        "mean": None if callable(post.mean) else "zero" if post.mean is None else "constant",
+        "resources": {name: getattr(resources, name) for name in names},
+        "lattice": None if resources.grid is None else resources.grid.lattice,
+        "rtol": None if options.rtol is None else float(options.rtol),
+        "max_steps": None if options.max_steps is None else int(options.max_steps),
+        "on_failure": options.on_failure,
+    }
+
+
+def _groups(post: Posterior) -> dict[str, list]:
+    groups = {
+        "verdict": (post.status, post.num_steps, post.residual_norm, post.tolerance),
+        "kernel": post.kernel,
+        "mean": post.mean,
+        "noise": post.noise_variance,
+        "fit_values": post.fit_values,
+        "X": post._X,
+        "weights": post._weights,
+        "grid": post._solver.resources.grid,
+        "witnesses": compiled(_witnesses, post.kernel, post.mean, post._X),
+    }
+    return {name: list(filter(_is_saved, jax.tree.leaves(tree))) for name, tree in groups.items()}
+
+
+def _is_saved(leaf: Any) -> bool:
+    """NumPy has no names for other dtypes, such as that of keys. Those come with a user's code."""
+    return eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "biufc"
+
+
+def _witnesses(kernel: Callable, mean: Any, X: Inputs) -> tuple[Array, Array]:
+    X = jax.tree.map(lambda u: u[:: -(-len(u) // _WITNESSES)], gathered(X))
+    # Close pairs too, since all others may be uncorrelated under both of two kernels.
+    near = jax.tree.map(lambda u: jnp.vstack([u + 4.0**-k * (u[::-1] - u) for k in range(8)]), X)
+    return pairwise(kernel, X, near), mean_at(mean, X)
+
+
+def _formula(kernel: Any) -> list | None:
+    """Its class, and those of its parts. None if any is not ours."""
+    parts = [_formula(part) for part in getattr(kernel, "_parts", ())]
+    ours = type(kernel) in kernels.BY_NAME.values() and None not in parts
+    return [type(kernel).__name__, *parts] if ours else None
+
+
+def _built(formula: Any) -> Any:
+    if isinstance(formula, str):
+        return {"zero": None, "constant": np.zeros(())}[formula]
+    name, *parts = formula
+    return kernels.BY_NAME[name](*(map(_built, parts) if parts else [1.0]))
+
+
+def _restored(name: str, formula: Any, given: Any, arrays: list) -> Any:
+    if formula is None and not callable(given):
+        raise ValueError(
+            f"The saved {name} has code of your own, which a file does not hold. Pass one that is "
+            f"built in the same way, as `{name}=`."
+        )
+    leaves, structure = jax.tree.flatten(_built(formula) if given is None else given)
+    slots = [leaf for leaf in leaves if _is_saved(leaf)]
+    if len(slots) != len(arrays):
+        raise ValueError(
+            f"`{name}` holds {len(slots)} arrays, but the saved one had {len(arrays)}."
+        )
+    saved = iter(arrays)
+    return jax.tree.unflatten(structure, [next(saved) if _is_saved(u) else u for u in leaves])
+
+
+def _read(file: File) -> tuple[dict, dict[str, list]]:
+    """The header, and the arrays by group."""
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            return _read(stream)
+    try:
+        with np.lib.npyio.NpzFile(file) as archive:
+            header = json.loads(str(archive["header"]))
+            known = header["kind"] == _KIND and header["version"] <= _VERSION
+            counts = header["counts"] if known else {}
+            groups = {
+                name: [archive[f"{name}.{k}"] for k in range(n)] for name, n in counts.items()
+            }
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+    ) as error:
+        raise ValueError(
+            "`file` is damaged, or was not written by `gp.save`. Open a pickle with `pickle.load`, "
+            "and Equinox's leaves with `equinox.tree_deserialise_leaves`."
+        ) from error
+    if not known:
+        raise ValueError(
+            f"`file` is a {header['kind']} of version {header['version']}, but this cgjax reads a "
+            f"{_KIND} up to version {_VERSION}. Upgrade cgjax."
+        )
+    if jax.dtypes.canonicalize_dtype(dtype := groups["weights"][0].dtype) != dtype:
+        raise ValueError(
+            f"`file` holds a posterior in {dtype}. Enable `jax_enable_x64` to open it."
+        )
+    return header, jax.tree.map(jnp.asarray, groups)

@@ -1,0 +1,1 @@
+"""Learning the parameters of a Gaussian process. Start at `fit.py`."""

@@ -1,0 +1,1 @@
+"""What runs a recurrence: restarts, the test of the true residual, and the derivative rule."""

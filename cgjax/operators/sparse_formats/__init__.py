@@ -1,0 +1,1 @@
+"""Sparse matrices: their layouts in memory, and the numbering of their rows."""
