@@ -1,8 +1,9 @@
 """What each heuristic of nonlinear CG earns on the CUTEst tuning set, switched off in turn.
 
 The float32 columns round x and the value, and use the default tolerance; there a run must also end
-within 0.1% of the lowest value that any reached. Heuristics that save no calls here guard against a
-false stall, or no stall at all, in long float32 runs, under a large constant, and in extreme units.
+within 0.1% of the lowest value that any reached. Three save no calls here. Without learning the
+noise in f, PENALTY3 of the held-out set stalls. Without the margin for a record, or the patience in
+a long run, the tests of raw columns fail.
 """
 
 import sys
@@ -22,21 +23,17 @@ NEVER = 10**9
 # The constant that governs each, and a value that switches it off.
 SWITCHES = {
     "restart when f turns quadratic": (restart, "_QUADRATIC_STEPS", NEVER),
-    "learn the diagonal less often": (metric, "_THEN_LEARN_EVERY", 1),
+    "learn the diagonal less often": (metrics, "_THEN_LEARN_EVERY", 1),
     "a strict first trial": (wolfe, "_FIRST_TRIAL", 0.1),
     "settle for less after four trials": (wolfe, "_PERSIST", NEVER),
     "bisect a slow bracket": (bracket, "_SHRINK", 1e9),
-    "grow ever faster": (bracket, "_MOST_GROWTH", 1),
     "follow a parabola far": (bracket, "_TRUSTED_GROWTH", 10.0),
     "fit a power to a steep rise": (bracket, "_STEEP", NEVER),
     "halve at a wall": (bracket, "_WALL", NEVER),
-    "learn the noise in f": (stopping, "_NOISE_ROOM", 0),
-    "forget that noise": (stopping, "_NOISE_DECAY", 1.0),
-    "a margin for a record in f": (stopping, "_VALUE_RECORD", 0),
-    "a margin for a record in g": (stopping, "_GRADIENT_RECORD", 1.0),
-    "less patience with tiny steps": (stopping, "_TINY_STEPS", 20),
-    "more patience in a long run": (stopping, "_PATIENCE_A_STEP", 0.0),
-    "more patience above rounding": (stopping, "_MORE_PATIENCE", 1),
+    "learn the noise in f": (termination, "_NOISE_ROOM", 0),
+    "a margin for a record in f": (termination, "_VALUE_RECORD", 0),
+    "less patience with tiny steps": (termination, "_TINY_STEPS", 20),
+    "more patience in a long run": (termination, "_PATIENCE_A_STEP", 0.0),
 }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 PARTS = {
     "stencil": [None],
     "first_answer": [None],
+    "fusion": [None],
     "matrices": [None],
     "cutest": [None, "held-out", "methods", "newton"],
     "bounded": [None, "jobs"],

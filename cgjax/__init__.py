@@ -6,7 +6,7 @@ from cgjax import classical, gp, implicit, operators, plot, preconditioners
 from cgjax._formats import pickles as _pickles
 from cgjax.core.failure import ConvergenceError, ConvergenceWarning
 from cgjax.core.imports import on_demand as _on_demand
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.linear.block import solve_block
 from cgjax.linear.compat import cg
 from cgjax.linear.diagnosis import check_operator

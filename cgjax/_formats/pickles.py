@@ -11,7 +11,8 @@ _MOVED = {
     "nonlinear.step": "_formats.optimizer_state",
     "nonlinear.stopping": "_formats.optimizer_state",
     # Posteriors.
-    "linear.settings": "linear.controls",
+    "gp.posterior": "_formats.posterior_layouts",
+    "linear.settings": "_formats.posterior_layouts",
     "operators.lattice": "operators.kernel_matrices.lattice",
     "operators.neighbors": "operators.kernel_matrices.neighbors",
     "operators.points": "operators.kernel_matrices.points",

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cgjax._formats.posterior_layouts import with_factor
 from cgjax._jax.cache import compiled
 from cgjax._jax.placement import gathered
 from cgjax._jax.transforms import is_traced
 from cgjax.gp import kernels
 from cgjax.gp.data import mean_at
-from cgjax.gp.posterior import Posterior, _Solver
+from cgjax.gp.prediction import Posterior
 from cgjax.gp.resources import Resources
-from cgjax.linear.solve import check_controls
+from cgjax.gp.solver import Solver
+from cgjax.linear.controls import Controls
 from cgjax.operators.kernel_matrices.lattice import Grid, Lattice
 from cgjax.operators.kernel_matrices.neighbors import Pattern
 from cgjax.operators.kernel_matrices.points import Inputs, Split, pairwise
@@ -28,7 +30,7 @@ from cgjax.operators.kernel_matrices.points import Inputs, Split, pairwise
 File: TypeAlias = str | os.PathLike | IO[bytes]
 
 _KIND, _VERSION = "cgjax.gp.Posterior", 1
-_WITNESSES = 8  # points, whose kernel and mean are saved, to check the code that a user supplies
+_CHECK_POINTS = 8  # points, whose kernel and mean are saved, to check the code that a user supplies
 _SAME_CODE = 1e-4  # Another device may round those values differently, even in float32.
 
 
@@ -63,7 +65,7 @@ def save(file: File, posterior: Posterior) -> None:
 
 
 def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = None) -> Posterior:
-    """Open what `save` wrote.
+    """Open what `save` wrote. It factors the kernel matrix again, as `condition` did.
 
     Args:
         file: A path, or a binary file.
@@ -81,7 +83,7 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     kernel = _restored("kernel", header["kernel"], kernel, groups["kernel"])
     mean = _restored("mean", header["mean"], mean, groups["mean"])
     X = Split(*groups["X"]) if len(groups["X"]) == 2 else groups["X"][0]
-    found = compiled(_witnesses, kernel, mean, X)
+    found = compiled(_check_values, kernel, mean, X)
     for name, values, saved in zip(("kernel", "mean"), found, groups["witnesses"], strict=True):
         if np.abs(values - saved).max() > _SAME_CODE * np.abs(saved).max():
             raise ValueError(f"`{name}` does not give the values of the one that was saved.")
@@ -91,11 +93,11 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
         grid = Grid(cells, Pattern(*pattern), lattice, weights.dtype)
     resources = Resources(**header["resources"], grid=grid)
     limits = header["rtol"], 0.0, header["max_steps"]
-    controls = check_controls(len(weights), *limits, None, False, False, header["on_failure"])
+    controls = Controls.checked(len(weights), *limits, header["on_failure"])
     model = (kernel, noise, mean, next(iter(groups["fit_values"]), None))
     status, steps, norm, tolerance = groups["verdict"]
-    solver = _Solver(None, controls, resources)
-    return Posterior(status, steps, norm, tolerance, *model, X, weights, solver)
+    solver = Solver.new(controls, resources)
+    return with_factor(Posterior(status, steps, norm, tolerance, *model, X, weights, solver))
 
 
 def _header(post: Posterior) -> dict:
@@ -124,7 +126,7 @@ def _groups(post: Posterior) -> dict[str, list]:
         "X": post._X,
         "weights": post._weights,
         "grid": post._solver.resources.grid,
-        "witnesses": compiled(_witnesses, post.kernel, post.mean, post._X),
+        "witnesses": compiled(_check_values, post.kernel, post.mean, post._X),
     }
     return {name: list(filter(_is_saved, jax.tree.leaves(tree))) for name, tree in groups.items()}
 
@@ -134,8 +136,8 @@ def _is_saved(leaf: Any) -> bool:
     return eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype) and leaf.dtype.kind in "biufc"
 
 
-def _witnesses(kernel: Callable, mean: Any, X: Inputs) -> tuple[Array, Array]:
-    X = jax.tree.map(lambda u: u[:: -(-len(u) // _WITNESSES)], gathered(X))
+def _check_values(kernel: Callable, mean: Any, X: Inputs) -> tuple[Array, Array]:
+    X = jax.tree.map(lambda u: u[:: -(-len(u) // _CHECK_POINTS)], gathered(X))
     # Close pairs too, since all others may be uncorrelated under both of two kernels.
     near = jax.tree.map(lambda u: jnp.vstack([u + 4.0**-k * (u[::-1] - u) for k in range(8)]), X)
     return pairwise(kernel, X, near), mean_at(mean, X)
@@ -195,7 +197,7 @@ def _read(file: File) -> tuple[dict, dict[str, list]]:
     ) as error:
         raise ValueError(
             "`file` is damaged, or was not written by `gp.save`. Open a pickle with `pickle.load`, "
-            "and Equinox's leaves with `equinox.tree_deserialise_leaves`."
+            "and what Equinox or orbax wrote with `gp.restore`."
         ) from error
     if not known:
         raise ValueError(

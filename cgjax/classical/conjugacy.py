@@ -11,7 +11,8 @@ from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status, first_status
 from cgjax.linear.controls import default_rtol
 from cgjax.operators.base import matmul
 

@@ -13,7 +13,8 @@ from cgjax.classical.quadratic import Point, Quadratic
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import check_policy, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status, padded
+from cgjax.core.result import BULKY, Result, padded
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Scalar
 from cgjax.linear.controls import default_rtol
 from cgjax.operators.base import matmul

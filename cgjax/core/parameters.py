@@ -74,7 +74,7 @@ def trace_objective(
         return Closure(objective, x)
 
 
-def trace_minimand(
+def trace_for_minimiser(
     fun: Callable, x: Vector, rest: Any, args: tuple, has_aux: bool, others: Any = ()
 ) -> tuple[Closure, Vector]:
     """The objective, and `x` typed so that shards with objectives of their own get their own x."""

@@ -2,50 +2,20 @@
 
 import abc
 import dataclasses
-import enum
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from cgjax._jax.transforms import is_traced, known_true, stop_gradient
+from cgjax.core.status import Status
 
 T = TypeVar("T")
 BULKY = {"bulky": True}
 """Metadata for a field of a result that its message does not need."""
-
-
-class Status(enum.IntEnum):
-    """Why an iteration stopped. A result's `.status` is an integer array that compares to these."""
-
-    # Users store these numbers in checkpoints: add to them, never renumber.
-    CONVERGED = 0
-    RUNNING = 1
-    MAX_STEPS = 2
-    STAGNATED = 3
-    NOT_POSITIVE_DEFINITE = 4
-    PRECONDITIONER_NOT_POSITIVE_DEFINITE = 5
-    NON_FINITE = 6
-    SMALL_DECREASE = 7
-    UNBOUNDED = 8
-    NOT_A_NULL_SPACE = 9
-    NOT_A_SOLUTION = 10
-    DEPENDENT = 11
-    NOT_SYMMETRIC = 12
-    NOT_A_STENCIL = 13
-    BREAKDOWN = 14
-    INFEASIBLE = 15
-
-
-def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:
-    """The status of the first `(condition, status)` pair that holds."""
-    result = jnp.int32(otherwise)
-    for condition, status in reversed(cases):
-        result = jnp.where(condition, jnp.int32(status), result)
-    return result
 
 
 def padded(rows: Array, count: Int[Array, "..."]) -> Array:

@@ -1,10 +1,12 @@
 """Gaussian processes: kernels, the likelihood, fitting and prediction."""
 
 from cgjax._formats.posterior_file import load, save
+from cgjax._formats.posterior_layouts import restore
+from cgjax.gp.conditioning import condition
 from cgjax.gp.fitting.fit import fit
 from cgjax.gp.kernels import RBF, Kernel, Linear, Matern12, Matern32, Matern52, Periodic
 from cgjax.gp.likelihood import gaussian_logpdf, log_marginal_likelihood
-from cgjax.gp.posterior import Posterior, condition
+from cgjax.gp.prediction import Posterior
 from cgjax.operators.kernel_matrices.lattice import grid
 
 __all__ = [
@@ -22,5 +24,6 @@ __all__ = [
     "grid",
     "load",
     "log_marginal_likelihood",
+    "restore",
     "save",
 ]

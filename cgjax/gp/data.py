@@ -59,7 +59,7 @@ def as_mean(mean: Any) -> Any:
 
 
 def trace_model(kernel: Any, mean: Any, X: Inputs) -> tuple[Any, Any]:
-    """With a user's code in them traced on single points, so that `compiled` can recognise it."""
+    """The cache looks a user's functions up by their trace, so trace them, on single points."""
     if not holds_user_code((kernel, mean)) or not is_eager():
         return kernel, mean
     point = jax.ShapeDtypeStruct(rounded(X).shape[1:], rounded(X).dtype)

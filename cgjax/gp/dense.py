@@ -15,10 +15,10 @@ from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import stop_gradient
 from cgjax._jax.transposition import linear_solve
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Settings
 from cgjax.linear.driver.tolerances import FLOOR_CAP
 from cgjax.linear.logdet import Estimate, with_derivative
 from cgjax.operators.base import Operator, matmul
@@ -84,8 +84,22 @@ def cholesky(A: Float[Array, "n n"]) -> Cholesky:
 
 @cholesky.defjvp
 def _cholesky_jvp(primals: tuple, tangents: tuple) -> tuple[Cholesky, Cholesky]:
-    factor = cholesky(*primals)
-    inner = factor.whiten(factor.whiten(tangents[0]).T)
+    return _with_tangent(cholesky(*primals), tangents[0])
+
+
+@jax.custom_jvp
+def as_factor_of(A: Float[Array, "n n"], factor: Cholesky) -> Cholesky:
+    """`cholesky(A)`, when that is known already. Only a derivative needs `A` to be computed."""
+    return factor
+
+
+@as_factor_of.defjvp
+def _as_factor_jvp(primals: tuple, tangents: tuple) -> tuple[Cholesky, Cholesky]:
+    return _with_tangent(as_factor_of(*primals), tangents[0])
+
+
+def _with_tangent(factor: Cholesky, dA: Array) -> tuple[Cholesky, Cholesky]:
+    inner = factor.whiten(factor.whiten(dA).T)
     change = matmul(factor.lower, jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
     return factor, Cholesky(change, jnp.zeros_like(factor.shift))
 
@@ -159,3 +173,19 @@ def _inverse(lower: Array, depth: int = 2) -> Array:
     gain = solve_triangular(lower[:h, :h], lower[h:, :h].T, lower=True, trans=1)
     cross = matmul(gain, last)
     return jnp.block([[first + matmul(cross, gain.T), -cross], [-cross.T, last]])
+
+
+@jax.custom_jvp
+def square_root(C: Array) -> Array:
+    """The symmetric root. Cholesky would fail, as C is singular to rounding at close points."""
+    values, V = jnp.linalg.eigh(C)
+    return matmul(V * jnp.sqrt(jnp.maximum(values, 0))[None], V.T)
+
+
+@square_root.defjvp
+def _square_root_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # Differentiating eigh would divide by the gaps between eigenvalues, which are often zero.
+    values, V = jnp.linalg.eigh(primals[0])
+    roots = jnp.sqrt(jnp.maximum(values, jnp.finfo(V.dtype).eps * values[-1]))
+    inner = matmul(matmul(V.T, tangents[0]), V) / (roots[:, None] + roots[None])
+    return square_root(*primals), matmul(matmul(V, inner), V.T)

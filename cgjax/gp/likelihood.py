@@ -20,10 +20,14 @@ from cgjax.gp.dense import exactly
 from cgjax.gp.resources import Method, Resources, choose  # Pickles look for `Resources` here.
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored, Whitener
-from cgjax.operators.coerce import as_operand, as_operator, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operand, as_operator
 from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET, KernelMatrix
 from cgjax.operators.kernel_matrices.points import Inputs
+from cgjax.operators.tracing import (
+    compiled_system,
+    trace_system,
+)
 
 
 def gaussian_logpdf(
@@ -46,15 +50,14 @@ def gaussian_logpdf(
     """
     check_policy(on_failure)
     A = as_operator("A", A)
-    A, _, y = trace_foreign(A, None, as_operand("y", y, A), "y")
-    problem = (A, as_factored(preconditioner), y, arguments.as_key(key))
-    return enforce(compiled(_logpdf, *problem, Sampling(num_probes, rtol, max_steps)), on_failure)
+    y, sampling = as_operand("y", y, A), Sampling(num_probes, rtol, max_steps)
+    options = (as_factored(preconditioner), arguments.as_key(key), sampling)
+    return enforce(compiled_system(_logpdf, A, None, y, *options, b_name="y"), on_failure)
 
 
 def _logpdf(
-    A: LinearMap, P: Factored | None, y: Vector, key: PRNGKeyArray, sampling: Sampling
+    A: LinearMap, _: None, y: Vector, P: Factored | None, key: PRNGKeyArray, sampling: Sampling
 ) -> Estimate:
-    A, y = trace_system(A, y, "y")
     if any(map(jnp.iscomplexobj, jax.tree.leaves(y))):
         raise TypeError("`A` and `y` must be real. For complex ones, use `logdet` and `solve`.")
     return density(if_symmetric(estimate(A, A, P, y, True, key, sampling)[0], A, y), vec.size(y))

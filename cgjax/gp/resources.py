@@ -34,14 +34,6 @@ class Resources(eqx.Module):
     method: Method = eqx.field(static=True)  # "auto" is CG, but may factor for many variances
     grid: Grid | None  # if the product is an FFT
 
-    def __setstate__(self, state: dict) -> None:
-        # Pickles of format 1 have only the first two fields.
-        vars(self).update({"neighbors": 0, "method": "cg", "grid": None} | state)
-
-    @property
-    def is_low_rank(self) -> bool:
-        return self.method != "cholesky" and not self.neighbors
-
     def factors_for(self, count: int, X: Inputs) -> bool:
         """Whether so many variances are best found by Cholesky."""
         pays = count * _POINTS_PER_VARIANCE >= len(rounded(X))

@@ -7,19 +7,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from cgjax._jax import loops
 from cgjax._jax.cache import compiled, is_eager
-from cgjax._jax.transforms import is_traced, stop_gradient
+from cgjax._jax.transforms import any_in_batch, is_traced, stop_gradient
 from cgjax.core import vectors as vec
 from cgjax.core.progress import Progress
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap
-from cgjax.gp.dense import Cholesky, cholesky
+from cgjax.gp.dense import Cholesky, as_factor_of, cholesky, entries
 from cgjax.gp.resources import Resources
+from cgjax.linear.controls import Controls
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.staged import Controls, Request, solve_system
+from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.lattice import Grid
@@ -65,9 +68,25 @@ def _direct(covariance: Array, definite: Flag) -> _Direct:
     return _Direct(status, covariance)
 
 
-def by_factor(query: Query, factor: Cholesky, joint: bool, progress: bool) -> _Direct:
+def by_factor(
+    query: Query, joint: bool, progress: bool, factor: Cholesky, current: Flag | None
+) -> _Direct:
+    """`current` says whether `factor` is that of the query's matrix. None means that it is."""
     K, Z = query.unpacked()
 
+    def reusing() -> _Direct:
+        return _by_factor(K, Z, as_factor_of(entries(K), stop_gradient(factor)), joint, progress)
+
+    def refactoring() -> _Direct:
+        return _by_factor(K, Z, cholesky(entries(K)), joint, progress)
+
+    # Both branches go all the way, since one that gave a factor would copy it.
+    return reusing() if current is None else lax.cond(any_in_batch(~current), refactoring, reusing)
+
+
+def _by_factor(
+    K: KernelMatrix, Z: Points, factor: Cholesky, joint: bool, progress: bool
+) -> _Direct:
     def explain(Z: Points) -> Array:
         whitened = factor.whiten(pairwise(K.k, Z, K.X).T).T
         return whitened if joint else jnp.sum(whitened**2, axis=1)
@@ -80,9 +99,9 @@ def by_factor(query: Query, factor: Cholesky, joint: bool, progress: bool) -> _D
 
 def by_solves(
     query: Query,
-    M: LinearMap | None,
     joint: bool,
     progress: bool,
+    M: LinearMap | None,
     controls: Controls,
     resources: Resources,
 ) -> Solution:

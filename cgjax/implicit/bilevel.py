@@ -18,12 +18,15 @@ from cgjax.core.result import BULKY, Result
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit import minimiser
 from cgjax.implicit.optimality import Checks, Optimality, Rule, as_checks, checked
-from cgjax.linear.controls import Adjoint
+from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.driver import derivative
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.recycling.memory import Recycler, check_memory
-from cgjax.linear.staged import Controls, Request, solve_system
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.linear.staged import Request, solve_system
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    trace,
+)
 
 
 class Hypergradient(Result):
@@ -135,7 +138,7 @@ def _hypergradient(
     A = Rule(M, damping, settings := options.resolve(x)).damped(
         minimiser.hessian_at(gradient(theta), x) if H is None else H
     )
-    controls = Controls(options, options, None, False, ())
+    controls = Controls(options, options)
     sol = solve_system(Request(A, M, vec.conj(pull), None, controls, memory=memory))
     mixed = jax.grad(lambda theta: vec.dot(sol.x, gradient(theta)(x)))(theta)
 

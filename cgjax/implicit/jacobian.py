@@ -13,13 +13,14 @@ from cgjax._jax.closure import Closure
 from cgjax._jax.transposition import adjoint_of, linear_solve, linearize
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.implicit.optimality import Rule
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver import derivative
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import bicgstab, minres
 from cgjax.linear.probes import is_asymmetric
 

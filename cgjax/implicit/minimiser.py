@@ -15,15 +15,18 @@ from cgjax._jax.transposition import adjoint_of, can_transpose
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import find_active, on_free, pinned
 from cgjax.implicit.box import Box, as_box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, checked, differentiable
-from cgjax.linear.controls import Adjoint
+from cgjax.linear.controls import Adjoint, Settings
 from cgjax.linear.driver.derivative import attach, derivative_solve
-from cgjax.linear.driver.system import Settings
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    trace,
+    trace_preconditioner,
+)
 
 CONTEXT = (
     "The derivative of a minimiser needs a solve with its Hessian, whose settings are `adjoint=`. "
@@ -89,7 +92,7 @@ def _checked_in_box(
     x: Vector, checks: Checks, objective: Closure, box: Box, H: LinearMap | None
 ) -> Optimality:
     active = find_active(*stop_gradient((objective, box, x)))
-    M = None if checks.M is None else trace("preconditioner", checks.M, x, "x_star")
+    M = trace_preconditioner(checks.M, x, "x_star")
     free = (Gradient(pinned(objective, box, active, x)), InvertHessian, on_free(H, active, x))
     point = checked(box.pin(x, active), checks._replace(M=on_free(M, active, x)), *free)
     status = jnp.where(box.valid, point.status, Status.INFEASIBLE.value)

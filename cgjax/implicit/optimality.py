@@ -12,14 +12,17 @@ from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.box import INFEASIBLE
 from cgjax.implicit.stationarity import worst_row
-from cgjax.linear.controls import Options, adjoint_options
+from cgjax.linear.controls import Settings, adjoint_settings
 from cgjax.linear.driver.derivative import attach
-from cgjax.linear.driver.system import Settings
-from cgjax.operators.coerce import as_operator, trace, trace_foreign_preconditioner
+from cgjax.operators.tracing import (
+    as_preconditioner,
+    trace_preconditioner,
+)
 
 
 class Optimality(Result):
@@ -66,7 +69,7 @@ class Checks(NamedTuple):
     M: LinearMap | None
     tol: Scalar | None
     damping: Scalar | None
-    backward: Options
+    backward: Settings
 
 
 def as_checks(
@@ -74,9 +77,8 @@ def as_checks(
 ) -> Checks:
     check_policy(on_failure)
     tol = None if tol is None else arguments.nonnegative("tol", tol)
-    damping, backward = arguments.optional_damping(damping), adjoint_options(adjoint, on_failure)
-    M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
-    return Checks(trace_foreign_preconditioner(M, x, "x_star"), tol, damping, backward)
+    damping, backward = arguments.optional_damping(damping), adjoint_settings(adjoint, on_failure)
+    return Checks(as_preconditioner(preconditioner, x, "x_star"), tol, damping, backward)
 
 
 def differentiable(
@@ -106,7 +108,7 @@ def checked(
     """`inverse(rule, *options)` is the inverse of the Jacobian, as `attach` needs it."""
     M, tol, damping, backward = checks
     x, tol, damping, backward = stop_gradient((x, tol, damping, backward))
-    M = None if M is None else stop_gradient(trace("preconditioner", M, x, "x_star"))
+    M = trace_preconditioner(M, x, "x_star")
     invert = inverse(Rule(M, damping, backward.resolve(x)), *options)
     r = stop_gradient(residual)(x)
     if tol is None:

@@ -13,14 +13,17 @@ from cgjax._jax.transposition import conjugated, in_transposable_form
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_like
 from cgjax.core.imports import import_extra
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
-from cgjax.linear.controls import Options
+from cgjax.linear.controls import Controls, Settings
 from cgjax.linear.driver.derivative import adjoint_preconditioner
 from cgjax.linear.krylov.methods import METHODS, Method
-from cgjax.linear.solve import as_system, check_controls
+from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, solve_system
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    trace,
+)
 
 if TYPE_CHECKING:
     import lineax
@@ -54,7 +57,7 @@ class _Krylov(lineax.AbstractLinearSolver):
     _METHOD: ClassVar[Method]
 
     def __check_init__(self) -> None:
-        Options(self.rtol, self.atol, self.max_steps, "ignore")
+        Settings.checked(self.rtol, self.atol, self.max_steps, "ignore")
 
     def init(self, operator: lineax.AbstractLinearOperator, options: dict[str, Any]) -> _State:
         like = operator.in_structure()
@@ -69,7 +72,7 @@ class _Krylov(lineax.AbstractLinearSolver):
     ) -> tuple[Vector, lineax.RESULTS, dict[str, Array]]:
         b = vec.scale(-1, vector) if state.negated else vector
         limits = (self.rtol, self.atol, self.max_steps)
-        controls = check_controls(vec.size(b), *limits, None, False, False, "ignore")
+        controls = Controls.checked(vec.size(b), *limits, "ignore")
         A, M, b, x0 = as_system(state.A, options.get("preconditioner"), b, options.get("y0"))
         sol = solve_system(Request(A, M, b, x0, controls, method=self._METHOD))
         result = lineax.RESULTS.breakdown

@@ -13,7 +13,7 @@ from cgjax._jax import loops
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.imports import import_extra
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.nonlinear import iteration, termination
 from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule

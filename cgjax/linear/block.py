@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike
 
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
-from cgjax.linear.controls import Adjoint
+from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.krylov.methods import Method, check_method
-from cgjax.linear.solve import as_system, check_controls
+from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, solve_checked
 from cgjax.operators.coerce import as_operand
 
@@ -61,8 +61,8 @@ def solve_block(
     check_method(method)
     space = Space.named(axis_name)
     n = space.size(B) // jax.core.max_dim(shapes[0][-1], 1)
-    controls = check_controls(
-        n, rtol, atol, max_steps, adjoint, history, progress, on_failure, space
+    controls = Controls.checked(
+        n, rtol, atol, max_steps, on_failure, adjoint, history, progress, space
     )
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
     return solve_checked(Request(A, M, B, x0, controls, null_space, method), columns=True)

@@ -5,15 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
-from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.solve import as_system, check_controls
-from cgjax.linear.staged import Controls, Request, solve_staged
-from cgjax.operators.coerce import trace, trace_foreign, trace_system
+from cgjax.linear.controls import Controls
+from cgjax.linear.solve import as_system
+from cgjax.linear.staged import Request, solve_staged
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 
 _TOL = 1e-5
 
@@ -56,9 +58,8 @@ def cg(
     A, M, b, x0 = as_system(A, M, b, x0)
     rtol = arguments.nonnegative("tol", tol) if rtol is None else rtol
     limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
-    controls = check_controls(vec.size(b), rtol, atol, limit, None, False, False, "ignore")
-    A, M, b = trace_foreign(A, M, b, others=(x0, controls))
-    return compiled(_cg, A, M, b, x0, controls, is_traced(stop_gradient(b)))
+    controls = Controls.checked(vec.size(b), rtol, atol, limit, "ignore")
+    return compiled_system(_cg, A, M, b, x0, controls, is_traced(stop_gradient(b)))
 
 
 def _cg(
@@ -69,9 +70,8 @@ def _cg(
     controls: Controls,
     abstract: bool,
 ) -> tuple[Vector, Int[Array, ""]]:
-    A, b = trace_system(A, b, others=(M, x0, controls))
     A, sign = _positive(A, b)
-    M = None if M is None else _positive(trace("preconditioner", M, b), b)[0]
+    M = None if M is None else _positive(M, b)[0]
     sol = solve_staged(Request(A, M, vec.scale(sign, b), x0, controls), False, abstract)
     unreached = (sol.status == Status.MAX_STEPS) | (sol.status == Status.STAGNATED)
     return sol.x, jnp.where(unreached, jnp.maximum(sol.num_steps, 1), -sol.status)

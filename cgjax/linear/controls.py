@@ -1,5 +1,6 @@
 """The tolerances, limits and failure policy of a linear solve, with their defaults."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
@@ -13,8 +14,7 @@ from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy
-from cgjax.core.vectors import WHOLE, Flag, Scalar, Space, Vector
-from cgjax.linear.driver.system import Settings
+from cgjax.core.vectors import WHOLE, Space, Vector
 
 
 class Adjoint(TypedDict, total=False):
@@ -41,59 +41,98 @@ def default_max_steps(n: int) -> int:
     return jax.core.max_dim(10 * n, 1000)
 
 
-class Options(eqx.Module):
-    """A user's settings, checked. Defaults wait for `resolve`, as they follow the final dtype."""
+class Settings(eqx.Module):
+    """When one solve is to stop. A user's have None for each default, until `resolve`."""
 
-    rtol: Scalar | None
-    atol: Scalar
-    max_steps: Int[Array, ""] | None
-    on_failure: OnFailure = eqx.field(static=True)
-    truncate: bool = eqx.field(static=True)
+    rtol: Any
+    atol: Any
+    max_steps: Any
+    by_default: Any = None
+    """Once resolved: `rtol` is the default, so the rounding floor passes and hidden rows do not."""
+    on_failure: OnFailure = eqx.field(static=True, default="ignore")
+    truncate: bool = eqx.field(static=True, default=False)
+    space: Space = eqx.field(static=True, default=WHOLE)
+    patience: Int[Array, ""] | None = None
+    """Give up, as at the step limit, after so many steps that do not halve the residual."""
+    zero_is_default: bool = eqx.field(static=True, default=False)
+    """For a derivative's solve that inherits a traced `rtol`."""
 
-    def __init__(
-        self,
+    @classmethod
+    def checked(
+        cls,
         rtol: Any,
         atol: Any,
         max_steps: Any,
         on_failure: Any,
         truncate: Any = False,
         prefix: str = "",
-    ) -> None:
+    ) -> "Settings":
         check_policy(on_failure, prefix + "on_failure")
-        self.rtol = None if rtol is None else arguments.nonnegative(prefix + "rtol", rtol)
-        self.atol = arguments.nonnegative(prefix + "atol", atol)
-        self.max_steps = (
-            None if max_steps is None else arguments.step_limit(prefix + "max_steps", max_steps)
-        )
         arguments.check_flag(prefix + "truncate", truncate)
-        self.on_failure, self.truncate = on_failure, bool(truncate)
+        return cls(
+            None if rtol is None else arguments.nonnegative(prefix + "rtol", rtol),
+            arguments.nonnegative(prefix + "atol", atol),
+            None if max_steps is None else arguments.step_limit(prefix + "max_steps", max_steps),
+            on_failure=on_failure,
+            truncate=bool(truncate),
+        )
 
-    def _tolerance(self, default: float) -> tuple[ArrayLike, bool | Flag]:
-        """The relative tolerance, and whether it is the default."""
-        return (default, True) if self.rtol is None else (self.rtol, False)
-
-    def resolve(self, like: Vector, space: Space = WHOLE) -> Settings:
-        dtype = vec.scalar_dtype(like)
-        rtol, by_default = self._tolerance(default_rtol(like))
-        max_steps = self.max_steps
+    def resolve(self, like: Vector, space: Space = WHOLE) -> "Settings":
+        """With the defaults filled in. They follow the dtype and the size of the answer."""
+        dtype, default, max_steps = vec.scalar_dtype(like), default_rtol(like), self.max_steps
+        rtol, by_default = (default, True) if self.rtol is None else (self.rtol, False)
+        if self.zero_is_default:
+            rtol, by_default = jnp.where(self.rtol == 0, default, self.rtol), self.rtol == 0
         if max_steps is None:
             max_steps = arguments.step_limit("max_steps", default_max_steps(space.size(like)))
         tolerances = (jnp.asarray(rtol, dtype), jnp.asarray(self.atol, dtype))
         return Settings(*tolerances, max_steps, by_default, self.on_failure, self.truncate, space)
 
 
-class _InheritedOptions(Options):
-    """With the forward solve's `rtol`, which is traced, and which means the default if zero."""
+class Controls(eqx.Module):
+    """All of a call's settings. Posteriors store this class, so only static fields may be added."""
 
-    def _tolerance(self, default: float) -> tuple[ArrayLike, bool | Flag]:
-        assert self.rtol is not None
-        return jnp.where(self.rtol == 0, default, self.rtol), self.rtol == 0
+    forward: Settings
+    backward: Settings  # for the solves inside derivatives
+    history_steps: int | None = eqx.field(static=True, default=None)
+    progress: bool = eqx.field(static=True, default=False)
+    axes: tuple = eqx.field(static=True, default=())  # of the `Space`
+
+    @classmethod
+    def checked(
+        cls,
+        n: int,
+        rtol: Any,
+        atol: Any,
+        max_steps: Any,
+        on_failure: Any,
+        adjoint: Any = None,
+        history: Any = False,
+        progress: Any = False,
+        space: Space = WHOLE,
+    ) -> "Controls":
+        arguments.check_flag("history", history)
+        arguments.check_flag("progress", progress)
+        return cls(
+            Settings.checked(rtol, atol, max_steps, on_failure),
+            adjoint_settings(adjoint, on_failure, rtol, max_steps),
+            history_room(history, max_steps, default_max_steps(n)),
+            progress,
+            space.axes,
+        )
 
 
-def adjoint_options(
+def history_room(history: bool, max_steps: Any, default: int) -> int | None:
+    """The number of steps that a history must hold, or None if none is kept."""
+    if not history:
+        return None
+    return default if max_steps is None else arguments.static_count("max_steps", max_steps)
+
+
+def adjoint_settings(
     adjoint: Adjoint | None, on_failure: Any, rtol: Any = None, max_steps: Any = None
-) -> Options:
-    """The options of derivative solves, given those of the forward call."""
+) -> Settings:
+    """The settings of derivative solves, given those of the forward call."""
     adjoint = {} if adjoint is None else adjoint
     keys = Adjoint.__annotations__.keys()
     if not isinstance(adjoint, Mapping) or not adjoint.keys() <= keys:
@@ -103,5 +142,5 @@ def adjoint_options(
     if rtol is not None and not is_traced(rtol) and np.asarray(rtol) == 0:
         rtol = None  # The forward solve stops on atol, which does not carry over.
     inherited = {"rtol": rtol, "atol": 0.0, "max_steps": max_steps, "on_failure": on_failure}
-    kind: Any = _InheritedOptions if is_traced(rtol) and "rtol" not in adjoint else Options
-    return kind(**{**inherited, **adjoint}, prefix="adjoint.")
+    settings = Settings.checked(**{**inherited, **adjoint}, prefix="adjoint.")
+    return dataclasses.replace(settings, zero_is_default=is_traced(rtol) and "rtol" not in adjoint)

@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import is_traced
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
-from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operator, example_vector
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 
 
 class OperatorReport(eqx.Module):
@@ -55,8 +57,8 @@ def check_operator(
     """
     A = as_operator("A", A)
     key = jax.random.key(0) if key is None else key
-    A, _, like = trace_foreign(A, None, example_vector("b", b, A))
-    probe, finite, nonlinearity, asymmetry = compiled(_probe, A, like, key)
+    like = example_vector("b", b, A)
+    probe, finite, nonlinearity, asymmetry = compiled_system(_probe, A, None, like, key)
     if is_traced(finite):
         raise TypeError("`check_operator` needs concrete values. Call it outside jit and vmap.")
     # Room for rounding inside A, and still far below a fault that would upset CG.
@@ -83,9 +85,9 @@ _NOT_SYMMETRIC = (
 )
 
 
-def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray) -> tuple[Vector, Array, Array, Array]:
-    A, like = trace_system(A, like)
-
+def _probe(
+    A: LinearMap, _: None, like: Vector, key: PRNGKeyArray
+) -> tuple[Vector, Array, Array, Array]:
     def one_pair(key: PRNGKeyArray) -> tuple[Array, Array, Array]:
         u, v = (vec.random_like(k, like) for k in jax.random.split(key))
         Au, Av = A(u), A(v)

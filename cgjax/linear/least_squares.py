@@ -19,15 +19,18 @@ from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.controls import Adjoint
+from cgjax.linear.controls import Adjoint, Controls, Settings
 from cgjax.linear.driver.derivative import attach, derivative_solve
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Settings, System
-from cgjax.linear.probes import row_norms
-from cgjax.linear.solve import Controls, check_controls
+from cgjax.linear.driver.system import System
+from cgjax.linear.equilibration import row_norms
 from cgjax.operators.base import Matrix
-from cgjax.operators.coerce import as_operand, as_operator, example_vector, trace, trace_rectangular
+from cgjax.operators.coerce import as_operand, as_operator, example_vector
+from cgjax.operators.tracing import (
+    trace_preconditioner,
+    trace_rectangular,
+)
 
 
 def least_squares(
@@ -71,13 +74,13 @@ def least_squares(
     b = as_operand("b", b, A)
     like = _unknown(A, b, x0)
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
-    controls = check_controls(
-        vec.size(like), rtol, atol, max_steps, adjoint, history, progress, on_failure
+    controls = Controls.checked(
+        vec.size(like), rtol, atol, max_steps, on_failure, adjoint, history, progress
     )
     guessed, damping = x0 is not None, arguments.nonnegative("damping", damping)
     if holds_user_code((A, M)):
         A, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
-        M = None if M is None else trace("preconditioner", M, like, "x0")
+        M = trace_preconditioner(M, like, "x0")
     problem = (A, M, b, like, guessed, damping)
     return enforce(compiled(_least_squares, *problem, controls), on_failure, _NORMAL)
 
@@ -164,7 +167,7 @@ def _least_squares(
 
     fixed, settings = stop_gradient(problem), controls.forward.resolve(zero)
     settings = dataclasses.replace(settings, atol=settings.atol * gain)
-    M = None if M is None else stop_gradient(trace("preconditioner", M, zero, "x0"))
+    M = trace_preconditioner(M, zero, "x0")
     x0 = vec.scale(back, stop_gradient(like)) if guessed and not wide else None
     system = System(fixed.gram, M, fixed.AH(fixed.b), fixed.residual, fixed.rounding(), wide)
     sol = drive(system, x0, settings, controls.history_steps, controls.progress)

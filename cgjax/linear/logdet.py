@@ -16,19 +16,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from cgjax._jax.cache import compiled
 from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.result import Result, Status
+from cgjax.core.result import Result
+from cgjax.core.status import Severity, Status, milder_than
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.linear.driver.system import Settings
+from cgjax.linear.controls import Settings
 from cgjax.linear.probes import is_asymmetric
 from cgjax.linear.quadrature import quadrature
 from cgjax.operators.base import Factored, Whitener
-from cgjax.operators.coerce import as_operator, example_vector, trace, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operator, example_vector
+from cgjax.operators.tracing import (
+    compiled_system,
+    trace,
+)
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
 _TOLERATED_ASYMMETRY = 1e-3  # It changes the determinant only by its square.
@@ -129,10 +133,9 @@ def logdet(
     """
     check_policy(on_failure)
     A = as_operator("A", A)
-    A, _, like = trace_foreign(A, None, example_vector("like", like, A), "like")
-    sampling = Sampling(num_probes, rtol, max_steps)
-    problem = (A, as_factored(preconditioner), like, arguments.as_key(key), sampling)
-    return enforce(compiled(_logdet, *problem), on_failure)
+    like, sampling = example_vector("like", like, A), Sampling(num_probes, rtol, max_steps)
+    options = (as_factored(preconditioner), arguments.as_key(key), sampling)
+    return enforce(compiled_system(_logdet, A, None, like, *options, b_name="like"), on_failure)
 
 
 def as_factored(preconditioner: Any) -> Factored | None:
@@ -145,9 +148,8 @@ def as_factored(preconditioner: Any) -> Factored | None:
 
 
 def _logdet(
-    A: LinearMap, P: Factored | None, like: Vector, key: PRNGKeyArray, sampling: Sampling
+    A: LinearMap, _: None, like: Vector, P: Factored | None, key: PRNGKeyArray, sampling: Sampling
 ) -> Estimate:
-    A, like = trace_system(A, like, "like")
     return if_symmetric(estimate(A, A, P, like, False, key, sampling)[0], A, like)
 
 
@@ -246,7 +248,7 @@ def _solve(
         right = jax.tree.map(lambda r, u: r.at[-1].set(u[-1]), right, left)
         weights = weights.at[-1].set(-1)
     stderr = jnp.maximum(total.stderr, vec.epsilon(y) * jnp.abs(value))
-    broken = total.status >= Status.NOT_POSITIVE_DEFINITE
+    broken = ~milder_than(Severity.BROKEN, total.status)
     value, stderr, weights = (jnp.where(broken, jnp.nan, u) for u in (value, stderr, weights))
     result = Estimate(total.status, value, stderr, total.num_steps, total.residual_norm)
     return result, _Solves(left, right, weights, jax.tree.map(lambda u: u[:count], rows))

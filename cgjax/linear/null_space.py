@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Space, Vector
 from cgjax.linear.driver.solution import Solution
 

@@ -13,11 +13,12 @@ from jaxtyping import Array, Float, Int
 
 from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Severity, Status, milder_than, worst
 from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.driver.system import System
 
 # A probe has a component of about 1 along each eigenvector, whatever n is. Under this residual
 # norm, then, no eigenvalue is left undiscovered, however small and however lonely.
@@ -72,8 +73,8 @@ def quadrature(
 
     # The user's tolerance decides the status. To miss the tighter one only widens the error.
     relative = sol.residual_norm / jnp.maximum(jax.vmap(vec.norm)(rows), jnp.finfo(low.dtype).tiny)
-    excused = (relative <= settings.rtol) & (sol.status <= Status.STAGNATED)
-    status = jnp.where(excused, Status.CONVERGED.value, sol.status).max()
+    excused = (relative <= settings.rtol) & milder_than(Severity.BROKEN, sol.status)
+    status = worst(jnp.where(excused, Status.CONVERGED.value, sol.status))
     stderr = jnp.sqrt(variance + bias**2 + rounding**2)
     return Quadrature(value, stderr, status, steps, relative.max(), x)
 
@@ -98,7 +99,7 @@ def _quadratic_form(
         form = form._replace(
             value=before.value + form.value, num_steps=before.num_steps + sol.num_steps
         )
-        return vec.where(sol.status <= Status.STAGNATED, form, before)
+        return vec.where(milder_than(Severity.BROKEN, sol.status), form, before)
 
     form = summed(first)
     left = settings.max_steps - form.num_steps

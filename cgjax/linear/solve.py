@@ -7,12 +7,12 @@ from jaxtyping import ArrayLike
 
 from cgjax.core import arguments
 from cgjax.core.failure import OnFailure
-from cgjax.core.vectors import WHOLE, Space, Vector
-from cgjax.linear.controls import Adjoint, Options, adjoint_options, default_max_steps
+from cgjax.core.vectors import Space, Vector
+from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
-from cgjax.linear.staged import Controls, Request, solve_checked
+from cgjax.linear.staged import Request, solve_checked
 from cgjax.operators.coerce import (
     as_operand,
     as_operator,
@@ -77,39 +77,10 @@ def solve(
     check_method(method)
     if recycle is not None:
         check_memory(recycle, b, "b", method)
-    controls = check_controls(
-        space.size(b), rtol, atol, max_steps, adjoint, history, progress, on_failure, space
+    controls = Controls.checked(
+        space.size(b), rtol, atol, max_steps, on_failure, adjoint, history, progress, space
     )
     return solve_checked(Request(A, M, b, x0, controls, null_space, method, recycle))
-
-
-def check_controls(
-    n: int,
-    rtol: Any,
-    atol: Any,
-    max_steps: Any,
-    adjoint: Any,
-    history: Any,
-    progress: Any,
-    on_failure: Any,
-    space: Space = WHOLE,
-) -> Controls:
-    arguments.check_flag("history", history)
-    arguments.check_flag("progress", progress)
-    return Controls(
-        Options(rtol, atol, max_steps, on_failure),
-        adjoint_options(adjoint, on_failure, rtol, max_steps),
-        history_room(history, max_steps, default_max_steps(n)),
-        progress,
-        space.axes,
-    )
-
-
-def history_room(history: bool, max_steps: Any, default: int) -> int | None:
-    """The number of steps that a history must hold, or None if none is kept."""
-    if not history:
-        return None
-    return default if max_steps is None else arguments.static_count("max_steps", max_steps)
 
 
 def as_system(A: Any, M: Any, b: Any, x0: Any, b_name: str = "b") -> tuple:

@@ -14,33 +14,24 @@ from cgjax._jax.transposition import adjoint_of, in_transposable_form, transposa
 from cgjax.core import vectors as vec
 from cgjax.core.failure import enforce
 from cgjax.core.vectors import LinearMap, Space, Vector
-from cgjax.linear.controls import Options
+from cgjax.linear.controls import Controls, Settings
 from cgjax.linear.driver import derivative
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.krylov.methods import METHODS, Method
 from cgjax.linear.null_space import as_vectors, solve_with_null_space
 from cgjax.linear.recycling.deflation import drive_with_memory
 from cgjax.linear.recycling.memory import Recycler
-from cgjax.operators.coerce import (
-    check_matrix,
-    trace,
-    trace_foreign,
-    trace_system,
-)
+from cgjax.operators.coerce import check_matrix
 from cgjax.operators.sparse_formats.matrix import Sparse
 from cgjax.operators.sparse_formats.ordering import take
-
-
-class Controls(eqx.Module):
-    """Posteriors store this class. Pickles look for it here or in `solve.py`, which imports it."""
-
-    forward: Options
-    backward: Options
-    history_steps: int | None = eqx.field(static=True)
-    progress: bool = eqx.field(static=True)
-    axes: tuple = eqx.field(static=True)  # of the `Space`
+from cgjax.operators.tracing import (
+    trace,
+    trace_preconditioner,
+    trace_system,
+    trace_user_code,
+)
 
 
 class Request(NamedTuple):
@@ -66,7 +57,7 @@ def solve_checked(request: Request, columns: bool = False) -> Solution:
     A, M, b, _, controls, *_ = request
     if holds_user_code((A, M)):
         one = _one_column(b) if columns else b
-        A, M, one = trace_foreign(A, M, one, "b", Space(controls.axes), request.others)
+        A, M, one = trace_user_code(A, M, one, "b", Space(controls.axes), request.others)
         b = _in_dtypes(b, one) if columns else one
     # JAX can only transpose in an abstract b. With a concrete one, a failure can raise at once.
     abstract = is_traced(stop_gradient(b))
@@ -111,11 +102,11 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
 
     def backward(b: Vector) -> Solution:
         options = controls.backward
-        plain = Controls(options, options, None, False, controls.axes)
+        plain = Controls(options, options, axes=controls.axes)
         if general is None:
             sol, system = solve_one(b, None, plain, None), System(traced, M, b)
             return derivative.diagnose_symmetry(sol, system, options.resolve(b), unverified=True)
-        fixed = None if M is None else stop_gradient(trace("preconditioner", M, b))
+        fixed = trace_preconditioner(M, b)
         AH, MH = adjoint_of(general, b), derivative.adjoint_preconditioner(fixed, b)
         return solve_system(Request(AH, MH, b, None, plain, request.null_space, request.method))
 
@@ -151,7 +142,7 @@ def solve_system(request: Request) -> Solution:
     space = Space(controls.axes)
     A, b = trace_system(A, b, space=space, others=request.others)
     x0 = None if x0 is None else vec.cast_like(x0, b)
-    M = None if M is None else stop_gradient(trace("preconditioner", M, b))
+    M = trace_preconditioner(M, b)
     if null_space is not None:
 
         def definite(*system: Any) -> Solution:

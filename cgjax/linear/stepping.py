@@ -3,13 +3,15 @@
 from collections.abc import Hashable
 from typing import Any
 
-from cgjax._jax.cache import compiled
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap, Space, Vector
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.recurrence import State
 from cgjax.linear.solve import as_system
-from cgjax.operators.coerce import as_operator, trace, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 
 
 def init(
@@ -38,7 +40,7 @@ def init(
         [1. 1.]
     """
     (A, M, b, x0), space = as_system(A, preconditioner, b, x0), Space.named(axis_name)
-    return compiled(_init, *trace_foreign(A, M, b, space=space), x0, space)
+    return compiled_system(_init, A, M, b, x0, space, space=space)
 
 
 def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
@@ -63,8 +65,6 @@ def step(A: Any, state: State, *, preconditioner: Any = None) -> State:
 
 
 def _init(A: LinearMap, M: LinearMap | None, b: Vector, x0: Vector | None, space: Space) -> State:
-    A, b = trace_system(A, b, space=space)
-    M = None if M is None else trace("preconditioner", M, b)
     x = vec.zeros_like(b) if x0 is None else vec.cast_like(x0, b)
     r = b if x0 is None else vec.sub(b, A(x))
     return recurrence.init(M, x, r, space)

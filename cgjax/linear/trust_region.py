@@ -11,70 +11,72 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from cgjax._jax import loops
-from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import no_derivative, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
-from cgjax.linear.controls import Options
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.solve import as_system
-from cgjax.operators.coerce import trace, trace_foreign, trace_system
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 
 
-class Walk(NamedTuple):
-    """CG's path from zero, as far as the region allows. Lengths are in the norm of M⁻¹."""
+class Truncated(NamedTuple):
+    """CG from zero, as far as the region allows. Lengths are in the norm of M⁻¹."""
 
     state: recurrence.State
     xx: Scalar  # ‖x‖², in units of the radius
     xp: Scalar  # the cosine of x and the last direction, times ‖x‖
     pp: Scalar  # the last direction's squared length, in the recurrence's own units
     decrease: Scalar  # of ½xᴴAx − bᴴx
-    stiffness: Scalar  # the largest Rayleigh quotient of A seen
+    max_quotient: Scalar  # the largest Rayleigh quotient of A so far
     on_boundary: Flag
-    products: Int[Array, ""]
+    num_products: Int[Array, ""]
 
 
-def walk(
+def truncated_cg(
     A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, rtol: Scalar, max_steps: Array
-) -> Walk:
+) -> Truncated:
     start = recurrence.init(M, vec.zeros_like(b), b)
 
-    def unfinished(w: Walk) -> Flag:
-        going = ~w.on_boundary & (w.state.status == Status.RUNNING)
-        return going & (w.state.rr > rtol**2 * start.rr) & (w.products < max_steps)
+    def unfinished(cg: Truncated) -> Flag:
+        going = ~cg.on_boundary & (cg.state.status == Status.RUNNING)
+        return going & (cg.state.rr > rtol**2 * start.rr) & (cg.num_products < max_steps)
 
-    def advance(w: Walk) -> Walk:
-        old, new = w.state, recurrence.step(A, M, w.state)
+    def advance(cg: Truncated) -> Truncated:
+        old, new = cg.state, recurrence.step(A, M, cg.state)
         # The residual is orthogonal to every earlier direction, so scalars give all the lengths.
-        pp = old.rz + old.beta**2 * w.pp
-        xp = old.beta * w.xp * jnp.sqrt(w.pp / pp)
+        pp = old.rz + old.beta**2 * cg.pp
+        xp = old.beta * cg.xp * jnp.sqrt(cg.pp / pp)
         stride = jnp.sqrt(pp) * jnp.sqrt(new.gain) / radius
         full = new.alpha / new.unit * stride
-        to_edge = jnp.sqrt(xp**2 + jnp.maximum(1 - w.xx, 0)) - xp
+        to_edge = jnp.sqrt(xp**2 + jnp.maximum(1 - cg.xx, 0)) - xp
         leaves = (new.curvature <= 0) | (full >= to_edge)
         length = jnp.where(leaves, to_edge, full)
         t = jnp.where(
             leaves, jnp.where(radius < jnp.inf, to_edge / stride, 0), new.alpha / new.unit
         )
-        return Walk(
+        return Truncated(
             dataclasses.replace(new, x=vec.axpy(t, new.p, old.x)),
-            w.xx + length * (2 * xp + length),
+            cg.xx + length * (2 * xp + length),
             xp + length,
             pp,
-            w.decrease + t * (old.rz / new.unit - t * new.curvature / 2),
-            jnp.maximum(w.stiffness, jnp.abs(new.curvature) / vec.dot(new.p, new.p)),
+            cg.decrease + t * (old.rz / new.unit - t * new.curvature / 2),
+            jnp.maximum(cg.max_quotient, jnp.abs(new.curvature) / vec.dot(new.p, new.p)),
             leaves,
-            w.products + 1,
+            cg.num_products + 1,
         )
 
     zero = jnp.zeros_like(start.rr)
-    first = Walk(start, zero, zero, zero, zero, zero, zero > 0, start.num_steps)
+    first = Truncated(start, zero, zero, zero, zero, zero, zero > 0, start.num_steps)
     return loops.while_loop(unfinished, advance, first)
 
 
@@ -131,34 +133,31 @@ def steihaug(
         >>> print(step.x.round(3), step.negative_curvature)
         [2. 0.] True
     """
-    options = Options(rtol, 0.0, max_steps, on_failure)
+    options = Settings.checked(rtol, 0.0, max_steps, on_failure)
     A, M, b, _ = as_system(A, preconditioner, b, None)
     radius = arguments.nonnegative("radius", radius)
-    A, M, b = trace_foreign(A, M, b, others=(radius, options))
-    return enforce(compiled(_steihaug, A, M, b, radius, options), on_failure)
+    return enforce(compiled_system(_steihaug, A, M, b, radius, options), on_failure)
 
 
 def _steihaug(
-    A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, options: Options
+    A: LinearMap, M: LinearMap | None, b: Vector, radius: Scalar, options: Settings
 ) -> TrustRegionStep:
-    A, b = trace_system(A, b, others=(M, radius, options))
-    M = None if M is None else stop_gradient(trace("preconditioner", M, b))
     A, b, radius = no_derivative(_NO_DERIVATIVE, (A, b, jnp.asarray(radius, vec.scalar_dtype(b))))
     settings = stop_gradient(options).resolve(b)
-    w = walk(A, M, b, radius, settings.rtol, settings.max_steps)
+    cg = truncated_cg(A, M, b, radius, settings.rtol, settings.max_steps)
     # Inside the region this is a plain solve, whose verdict must rest on the true residual.
-    left = jnp.where(w.on_boundary, 0, settings.max_steps - w.products)
-    sol = drive(System(A, M, b), w.state.x, dataclasses.replace(settings, max_steps=left))
+    left = jnp.where(cg.on_boundary, 0, settings.max_steps - cg.num_products)
+    sol = drive(System(A, M, b), cg.state.x, dataclasses.replace(settings, max_steps=left))
     status = first_status(
-        (w.state.status == Status.NON_FINITE, Status.NON_FINITE),
-        (w.on_boundary & (radius < jnp.inf), Status.CONVERGED),
-        (w.on_boundary, Status.NOT_POSITIVE_DEFINITE),
+        (cg.state.status == Status.NON_FINITE, Status.NON_FINITE),
+        (cg.on_boundary & (radius < jnp.inf), Status.CONVERGED),
+        (cg.on_boundary, Status.NOT_POSITIVE_DEFINITE),
         otherwise=sol.status,
     )
-    x = vec.where(w.on_boundary & (status != Status.NON_FINITE), w.state.x, sol.x)
-    shape = (w.decrease, w.on_boundary, w.state.curvature <= 0)
+    x = vec.where(cg.on_boundary & (status != Status.NON_FINITE), cg.state.x, sol.x)
+    shape = (cg.decrease, cg.on_boundary, cg.state.curvature <= 0)
     return TrustRegionStep(
-        status, x, *shape, w.products + sol.num_steps, sol.residual_norm, sol.tolerance
+        status, x, *shape, cg.num_products + sol.num_steps, sol.residual_norm, sol.tolerance
     )
 
 

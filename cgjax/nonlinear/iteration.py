@@ -10,7 +10,7 @@ from cgjax.core.vectors import LinearMap, Vector
 from cgjax.nonlinear import face, scales, termination
 from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.method import Method
-from cgjax.nonlinear.metrics import Occasion, Secant
+from cgjax.nonlinear.metrics import Secant, StepKind
 from cgjax.nonlinear.problem import Line, Point, Problem
 from cgjax.nonlinear.searches.base import usable
 
@@ -44,8 +44,8 @@ def step(
     if box is not None:
         active = face.choose(box, point, old.d, state.search, restart)
         held, restart, g = active.held, active.restart, vec.zeroed(active.held, g)
-    now = Occasion(restart, failed, afresh, point.g_max, held)
-    z, unit, metric = method.metric.apply(state.metric, problem.M, g, now)
+    kind = StepKind(restart, failed, afresh, point.g_max, held)
+    z, unit, metric = method.metric.apply(state.metric, problem.M, g, kind)
     H = jax.tree_util.Partial(problem.hessian_times, point.x, needed=~restart)
     direction = method.direction.update(old, g, z, H, restart, method.restart.review)
     if problem.free is not None:

@@ -19,7 +19,7 @@ DIRECTIONS: dict[str, directions.DirectionRule] = {
     "daniel": directions.Daniel(),
 }
 SEARCHES: dict[str, type[LineSearch]] = {
-    "hager-zhang": wolfe.HagerZhang,
+    "hager-zhang": wolfe.AdaptiveWolfe,
     "strong-wolfe": wolfe.StrongWolfe,
     "armijo": backtracking.Armijo,
     "curvature": backtracking.Curvature,

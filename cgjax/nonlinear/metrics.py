@@ -23,8 +23,8 @@ _LEARN_ALL_UNTIL, _THEN_LEARN_EVERY = 48, 8
 _LEAST_SHARE = 1e-3  # Of a pair's curvature: with less left on the face, the pair is mostly noise.
 
 
-class Occasion(NamedTuple):
-    """What kind of step is about to be taken."""
+class StepKind(NamedTuple):
+    """The step that is about to be taken."""
 
     restart: Flag
     after_failure: Flag
@@ -54,7 +54,7 @@ class MetricRule(eqx.Module):
 
     @abc.abstractmethod
     def apply(
-        self, state: Any, M: LinearMap | None, g: Vector, now: Occasion
+        self, state: Any, M: LinearMap | None, g: Vector, kind: StepKind
     ) -> tuple[Vector, Flag, Any]:
         """z; whether it is scaled so that the natural step length is 1; and the state."""
 
@@ -75,11 +75,11 @@ class Fixed(MetricRule):
         return jnp.ones((), vec.scalar_dtype(x))
 
     def apply(
-        self, state: Scalar, M: LinearMap | None, g: Vector, now: Occasion
+        self, state: Scalar, M: LinearMap | None, g: Vector, kind: StepKind
     ) -> tuple[Vector, Flag, Scalar]:
         z = g if M is None else M(g)
         if self.normalise:
-            state = jnp.where(now.steepest_descent, vec.reciprocal(vec.max_abs(z)), state)
+            state = jnp.where(kind.steepest_descent, vec.reciprocal(vec.max_abs(z)), state)
             z = vec.scale(state, z)
         return z, jnp.array(False), state
 
@@ -97,13 +97,13 @@ class Diagonal(MetricRule):
         return DiagonalState(_ones(x), _ones(x), jnp.array(False))
 
     def apply(
-        self, state: DiagonalState, M: LinearMap | None, g: Vector, now: Occasion
+        self, state: DiagonalState, M: LinearMap | None, g: Vector, kind: StepKind
     ) -> tuple[Vector, Flag, DiagonalState]:
-        learned, fitted = _forgotten(state.learned, now), state.fitted & ~now.steepest_descent
-        adopted = vec.where(now.restart, learned, state.adopted)
+        learned, fitted = _reset(state.learned, kind), state.fitted & ~kind.steepest_descent
+        adopted = vec.where(kind.restart, learned, state.adopted)
         return (
             vec.multiply(adopted, g),
-            fitted & now.restart,
+            fitted & kind.restart,
             DiagonalState(learned, adopted, fitted),
         )
 
@@ -148,11 +148,11 @@ class LimitedMemory(MetricRule):
         return LimitedMemoryState(*ring, _ones(x) if M is None else None, jnp.array(False))
 
     def apply(
-        self, state: LimitedMemoryState, M: LinearMap | None, g: Vector, now: Occasion
+        self, state: LimitedMemoryState, M: LinearMap | None, g: Vector, kind: StepKind
     ) -> tuple[Vector, Flag, LimitedMemoryState]:
-        gamma, learned = _forgotten((state.gamma, state.learned), now)
-        weights = jnp.where(now.after_failure | now.steepest_descent, 0, state.weights)
-        fitted = state.fitted & ~now.steepest_descent
+        gamma, learned = _reset((state.gamma, state.learned), kind)
+        weights = jnp.where(kind.after_failure | kind.steepest_descent, 0, state.weights)
+        fitted = state.fitted & ~kind.steepest_descent
         state = state._replace(weights=weights, gamma=gamma, learned=learned, fitted=fitted)
 
         def pair(age: Array) -> tuple[Vector, Vector, Scalar]:
@@ -160,26 +160,26 @@ class LimitedMemory(MetricRule):
             s, y, weight = jax.tree.map(
                 lambda u: lax.dynamic_index_in_dim(u, slot, keepdims=False), state[:3]
             )
-            if now.held is None:
+            if kind.held is None:
                 return s, y, weight
             # The pair as the face sees it, if it still shows positive curvature there.
-            s, y = vec.zeroed(now.held, s), vec.zeroed(now.held, y)
+            s, y = vec.zeroed(kind.held, s), vec.zeroed(kind.held, y)
             sy = vec.dot(s, y)
             return s, y, vec.ratio(1, sy, sy * weight > _LEAST_SHARE)
 
-        def strip(v: Vector, age: Array) -> tuple[Vector, Scalar]:
+        def first_loop(v: Vector, age: Array) -> tuple[Vector, Scalar]:
             s, y, weight = pair(age)
             share = weight * vec.dot(s, v)
             return vec.axpy(-share, y, v), share
 
-        def restore(v: Vector, item: tuple[Array, Scalar]) -> tuple[Vector, None]:
+        def second_loop(v: Vector, item: tuple[Array, Scalar]) -> tuple[Vector, None]:
             s, y, weight = pair(item[0])
             return vec.axpy(item[1] - weight * vec.dot(y, v), s, v), None
 
         ages = jnp.arange(self.memory, dtype=jnp.int32)
-        v, shares = lax.scan(strip, g, ages)
+        v, shares = lax.scan(first_loop, g, ages)
         v = vec.multiply(learned, v) if M is None else vec.scale(gamma, M(v))
-        return lax.scan(restore, v, (ages, shares), reverse=True)[0], fitted, state
+        return lax.scan(second_loop, v, (ages, shares), reverse=True)[0], fitted, state
 
     def update(
         self, state: LimitedMemoryState, M: LinearMap | None, step: Secant, age: Int[Array, ""]
@@ -206,11 +206,11 @@ def _ones(x: Vector) -> Vector:
     return jax.tree.map(lambda u: jnp.ones_like(u, vec.scalar_dtype(u)), x)
 
 
-def _forgotten(learned: Any, now: Occasion) -> Any:
+def _reset(learned: Any, kind: StepKind) -> Any:
     """For steepest descent, a level that gives z a size of about 1."""
-    level = vec.reciprocal(now.g_max)
+    level = vec.reciprocal(kind.g_max)
     return jax.tree.map(
-        lambda u: jnp.where(now.steepest_descent, level.astype(u.dtype), u), learned
+        lambda u: jnp.where(kind.steepest_descent, level.astype(u.dtype), u), learned
     )
 
 

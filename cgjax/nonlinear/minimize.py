@@ -18,18 +18,21 @@ from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.progress import Progress
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import on_free, pinned
 from cgjax.implicit.box import Box, as_box
 from cgjax.implicit.minimiser import attach_minimiser, attach_outputs
-from cgjax.linear.controls import Adjoint, Options, adjoint_options
-from cgjax.linear.solve import history_room
+from cgjax.linear.controls import Adjoint, Settings, adjoint_settings, history_room
 from cgjax.nonlinear import face, iteration, newton, termination
 from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, direction_rule
 from cgjax.nonlinear.minimum import History, Minimum
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
-from cgjax.operators.coerce import as_operator, trace, trace_foreign_preconditioner
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    as_preconditioner,
+    trace_preconditioner,
+)
 
 
 def minimize(
@@ -65,7 +68,8 @@ def minimize(
         method: "hestenes-stiefel", "fletcher-reeves", "polak-ribiere", "dai-yuan", "hager-zhang",
             "dai-kou", "daniel", or a function `beta(grad, previous_grad, previous_direction)`.
             "newton-cg" is Newton's method in a trust region, which has no line search.
-        line_search: "hager-zhang", "strong-wolfe", "armijo" or "curvature".
+        line_search: "hager-zhang", which is a strong Wolfe search with cubic steps that falls back
+            on Hager and Zhang's approximate conditions; "strong-wolfe", "armijo" or "curvature".
         restart: "adaptive", "periodic" (every n steps), "powell", "never", or a number of steps.
         memory: How many past steps precondition the next. Try 11 on an ill-conditioned problem.
         preconditioner: An operator that approximates the inverse Hessian.
@@ -104,10 +108,10 @@ def minimize(
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     args = parameters.as_args(args)
     box = as_box(bounds, x, "x0")
-    objective, x = parameters.trace_minimand(fun, x, rest, args, has_aux, (M, controls, box))
-    M = trace_foreign_preconditioner(M, x, "x0")
+    objective, x = parameters.trace_for_minimiser(fun, x, rest, args, has_aux, (M, controls, box))
+    M = as_preconditioner(M, x, "x0")
     sol = compiled(
-        _minimize, objective, x, box, M, parts, controls, adjoint_options(adjoint, on_failure)
+        _minimize, objective, x, box, M, parts, controls, adjoint_settings(adjoint, on_failure)
     )
     sol = dataclasses.replace(sol, x=eqx.combine(sol.x, rest), aux=sol.aux.value)
     return enforce(sol, on_failure)
@@ -144,9 +148,9 @@ def _minimize(
     M: LinearMap | None,
     parts: Method | None,
     controls: _Controls,
-    backward: Options,
+    backward: Settings,
 ) -> Minimum:
-    M = None if M is None else stop_gradient(trace("preconditioner", M, x0, "x0"))
+    M = trace_preconditioner(M, x0, "x0")
     sol = _descend(parts, *stop_gradient((objective, M, x0, box, controls)))
     if box is not None:
         objective, M = pinned(objective, box, sol.active, x0), on_free(M, sol.active, x0)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
-from cgjax.core.result import BULKY, Result, Status, padded
+from cgjax.core.result import BULKY, Result, padded
+from cgjax.core.status import Status
 from cgjax.core.vectors import Vector
 from cgjax.implicit.box import INFEASIBLE
 

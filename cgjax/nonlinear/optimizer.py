@@ -10,10 +10,12 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax._formats import optimizer_state
 from cgjax._jax import loops
+from cgjax._jax.cache import compiled
+from cgjax._jax.closure import Closure
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.box import Box, as_box, as_pair
 from cgjax.nonlinear import face, iteration, termination
@@ -27,7 +29,12 @@ from cgjax.nonlinear.method import (
     restart_rule,
 )
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
-from cgjax.operators.coerce import as_operator, trace
+from cgjax.operators.coerce import as_operator
+from cgjax.operators.tracing import (
+    as_preconditioner,
+    trace,
+    trace_preconditioner,
+)
 
 _SAME_GRADIENT = 10  # At the floor, rounding alone changes the gradient by up to this factor.
 
@@ -95,11 +102,6 @@ def nonlinear_cg(
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
     limit = None if gtol is None else arguments.nonnegative("gtol", gtol)
 
-    def tolerances_for(params: Vector, *values: Array) -> Tolerances:
-        eps = vec.epsilon((params, values))
-        gtol = jnp.asarray(eps if limit is None else limit, vec.scalar_dtype(params))
-        return Tolerances(gtol, limit is None, None, eps)
-
     def init(params: Vector) -> NonlinearCGState:
         params = _strong(params)
         count, grad = jnp.int32(0), vec.zeros_like(params)
@@ -107,7 +109,7 @@ def nonlinear_cg(
             done = jnp.int32(Status.CONVERGED.value)
             return _unshared(NonlinearCGState(count, jnp.array(jnp.inf), grad, done, count, None))
         as_box(bounds, params, "params")  # for its checks
-        zero, tolerances = jnp.zeros((), vec.scalar_dtype(params)), tolerances_for(params)
+        zero, tolerances = jnp.zeros((), vec.scalar_dtype(params)), _tolerances(limit, params)
         monitor = termination.unevaluated(
             tolerances, Point(params, zero + jnp.inf, grad, zero, None), False
         )
@@ -133,33 +135,19 @@ def nonlinear_cg(
                 "state, params, value=value, grad=grad, value_fn=loss)`."
             )
         assert value_fn is not None
-        count: Any = optax.safe_increment(state.count)
         if state.inner is None:
+            count: Any = optax.safe_increment(state.count)
             return updates, state._replace(count=count)
-        x = _strong(params)
+        x, updates, grad = _strong((params, updates, grad))
         for name, given in {"`updates`": updates, "`grad`": grad}.items():
-            arguments.check_like(name, _strong(given), "`params`", x)
+            arguments.check_like(name, given, "`params`", x)
         box = as_box(bounds, x, "params")
-        traced, x = parameters.trace_minimand(
+        objective, x = parameters.trace_for_minimiser(
             lambda x: value_fn(x, **extra_args), x, jax.tree.map(lambda _: None, x), (), False, box
         )
-        traced_M = None if M is None else trace("preconditioner", M, x, "params")
-        tolerances = tolerances_for(x, traced.output[0])
-        buckets = Buckets(x)
-        joined = _update(
-            parts.on_joined(buckets),
-            lambda x: traced(buckets.split(x)),
-            buckets.of(traced_M),
-            tolerances,
-            box=buckets.join(box),
-            x=buckets.join(x),
-            updates=buckets.join(vec.cast_like(updates, x)),
-            value=jnp.asarray(value, vec.scalar_dtype(x)),
-            grad=buckets.join(vec.cast_like(grad, x)),
-            state=buckets.join(state),
-        )
-        change, state = buckets.split(joined)
-        return change, state._replace(count=count)
+        problem = (objective, as_preconditioner(M, x, "params"), limit, box)
+        value = jnp.asarray(value, vec.scalar_dtype(x))
+        return compiled(_update, parts, *problem, x, updates, value, grad, state)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
@@ -173,7 +161,43 @@ def _unshared(state: Any) -> Any:
     return jax.tree.map(jnp.copy, state)
 
 
+def _tolerances(gtol: Scalar | None, params: Vector, *values: Array) -> Tolerances:
+    eps = vec.epsilon((params, values))
+    limit = jnp.asarray(eps if gtol is None else gtol, vec.scalar_dtype(params))
+    return Tolerances(limit, gtol is None, None, eps)
+
+
 def _update(
+    parts: Method,
+    objective: Closure,
+    M: LinearMap | None,
+    gtol: Scalar | None,
+    box: Box | None,
+    x: Vector,
+    updates: Vector,
+    value: Scalar,
+    grad: Vector,
+    state: NonlinearCGState,
+) -> tuple[Vector, NonlinearCGState]:
+    buckets = Buckets(x)
+    joined = _step(
+        parts.on_joined(buckets),
+        lambda x: objective(buckets.split(x)),
+        buckets.of(trace_preconditioner(M, x, "params")),
+        _tolerances(gtol, x, objective.output[0]),
+        box=buckets.join(box),
+        x=buckets.join(x),
+        updates=buckets.join(vec.cast_like(updates, x)),
+        value=value,
+        grad=buckets.join(vec.cast_like(grad, x)),
+        state=buckets.join(state),
+    )
+    change, state = buckets.split(joined)
+    count: Any = optax.safe_increment(state.count)
+    return change, state._replace(count=count)
+
+
+def _step(
     parts: Method,
     objective: Callable,
     M: LinearMap | None,
@@ -271,7 +295,7 @@ def _resume(
     same &= point.g_max <= jnp.maximum(_SAME_GRADIENT * vec.max_abs(last_gradient), tolerance)
     fresh = termination.begin(tolerances, point, old.num_evals, keep_gradient=False)
     # A new batch keeps the direction, but records from the old one mean nothing.
-    going = (old.status == Status.RUNNING) & jnp.isfinite(old.f_start)
+    going = (old.status == Status.RUNNING) & old.started
     carried = fresh._replace(
         first_search=old.first_search, g_scale=old.g_scale, x_scale=old.x_scale
     )

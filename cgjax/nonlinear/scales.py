@@ -3,8 +3,6 @@
 The largest entry of the gradient speaks only of the stiffest variables. So before a run stalls, or
 converges with some entry of the gradient hardly reduced, a few more gradients measure the scales.
 Then it has converged, or goes on with them.
-
-A. M. Bradley and W. Murray, Matrix-free approximate equilibration (2011).
 """
 
 from collections.abc import Callable
@@ -16,14 +14,13 @@ from jaxtyping import Array
 
 from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.linear.probes import ROW_PROBES, row_norms
+from cgjax.linear.equilibration import ROW_PROBES, RUIZ_ROUNDS, row_norms, ruiz_step
 from cgjax.nonlinear import termination
 from cgjax.nonlinear.problem import Point, Problem, Tolerances
 from cgjax.nonlinear.termination import Monitor
 
-_ROUNDS = 5  # Each halves the decades by which a guess at a scale is off.
 _MOST_CHANGE = 1e4  # Of a move, in one round: a gradient that did not change gives no measure.
 _HARDLY_REDUCED = 0.01
 _AT_FLOOR = 2  # In ε: no step could do better.
@@ -38,6 +35,7 @@ def confirm(
     monitor: Monitor,
     state: Any,
     rescale: Callable[[Any, Vector], Any],
+    unless: Flag | bool = False,
 ) -> tuple[Monitor, Any]:
     """The monitor with its final status. If the run goes on, `state` is given the scales."""
     tolerances = problem.tolerances
@@ -45,13 +43,14 @@ def confirm(
         return monitor, state
     stalled = monitor.status == Status.STAGNATED
     needed = stalled | ((monitor.status == Status.CONVERGED) & _some_hardly_reduced(point, monitor))
+    needed &= jnp.logical_not(unless)
 
     def measure() -> tuple[Monitor, Any]:
         diagonal = _inverse_diagonal(problem, point, monitor.x_scale)
         status = _verdict(tolerances, point, monitor, diagonal)
         again = needed & (status == Status.RUNNING)
         counted = monitor._replace(
-            status=status, num_evals=monitor.num_evals + _ROUNDS * ROW_PROBES
+            status=status, num_evals=monitor.num_evals + RUIZ_ROUNDS * ROW_PROBES
         )
         resumed = counted._replace(
             f_start=point.f,
@@ -115,16 +114,17 @@ def _inverse_diagonal(problem: Problem, point: Point, x_scale: Scalar) -> Vector
         costs = vec.multiply(moves, changes)
         cost = jnp.where(k == 0, jnp.fmax(cost, jnp.nan_to_num(vec.max_abs(costs), posinf=0)), cost)
 
-        def adjusted(move: Array, own: Array) -> Array:
-            factor = jnp.clip(jnp.sqrt(cost / own), 1 / _MOST_CHANGE, _MOST_CHANGE)
-            return move * jnp.where(own == 0, 1, jnp.nan_to_num(factor, nan=1 / _MOST_CHANGE))
+        def limited(new: Array, old: Array, cost: Array) -> Array:
+            low, high = old / _MOST_CHANGE, old * _MOST_CHANGE
+            return jnp.where(cost == 0, old, jnp.fmin(jnp.fmax(new, low), high))  # NaN: `low`.
 
         def inverse(move: Array, change: Array) -> Array:
             return move / jnp.where(change == 0, cost / move, change)
 
-        return jax.tree.map(adjusted, moves, costs), cost, jax.tree.map(inverse, moves, changes)
+        new = jax.tree.map(limited, ruiz_step(moves, changes, cost), moves, costs)
+        return new, cost, jax.tree.map(inverse, moves, changes)
 
     least = eps * jnp.where(vec.max_abs(sizes) > 0, vec.max_abs(sizes), x_scale)
     moves = jax.tree.map(lambda size: eps**0.5 * jnp.maximum(size, least), sizes)
     cost = eps * jnp.abs(point.f).astype(point.g_max.dtype)
-    return loops.repeat(_ROUNDS, rebalance, (moves, cost, sizes))[2]
+    return loops.repeat(RUIZ_ROUNDS, rebalance, (moves, cost, sizes))[2]

@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.implicit.box import Box
 from cgjax.nonlinear.problem import Line, Point, Problem, Tolerances, rise
@@ -37,6 +37,10 @@ class Monitor(NamedTuple):
     failures: Int[Array, ""]  # steps in a row
     rescaled: Flag  # the variables' scales have been measured, and the run sent on
     g_start: Vector  # or None
+
+    @property
+    def started(self) -> Flag:
+        return jnp.isfinite(self.f_start)
 
     @property
     def steepest_descent(self) -> Flag:
@@ -82,7 +86,7 @@ def unless_infeasible(monitor: Monitor, box: Box) -> Monitor:
 def or_beginning(tolerances: Tolerances, old: Monitor, new: Monitor, point: Point) -> Monitor:
     """`new`, unless the step from `old` was the one that evaluated the start."""
     first = begin(tolerances, point, new.num_evals, old.g_start is not None)
-    return vec.where(jnp.isfinite(old.f_start), new, first)
+    return vec.where(old.started, new, first)
 
 
 def gradient_tolerance(tolerances: Tolerances, g_scale: Scalar) -> Scalar:
@@ -118,21 +122,18 @@ def diverged(tolerances: Tolerances, monitor: Monitor, point: Point, stalled: Fl
     )
 
 
-# At the rounding floor, searches succeed on noise and records fall by luck. So a record must be
-# clear: by two roundings in the value, or by a tenth in the gradient.
-_VALUE_RECORD, _GRADIENT_RECORD = 2, 0.9
+_VALUE_RECORD = 2  # In ε. At the rounding floor the value falls by luck, so a record must be clear.
 
 
 def records(tolerances: Tolerances, monitor: Monitor, point: Point) -> tuple[Flag, Flag]:
-    """Whether the value, and the gradient, are clearly the lowest so far."""
+    """Whether the value, and the gradient, are the lowest so far."""
     margin = _VALUE_RECORD * tolerances.eps * jnp.abs(point.f)
-    return point.f < monitor.f_best - margin, point.g_max < _GRADIENT_RECORD * monitor.g_best
+    return point.f < monitor.f_best - margin, point.g_max < monitor.g_best
 
 
 # Steps without a record before that counts as a failure. CG's gradient can rise for a long time,
 # and for longer on a harder problem. Steps that rounding alone explains run out soonest.
 _TINY_STEPS, _PATIENCE, _PATIENCE_A_STEP = 8, 20, 0.25
-_WELL_ABOVE_ROUNDING, _MORE_PATIENCE = 1e3, 10
 
 
 def stagnation(tolerances: Tolerances, monitor: Monitor, line: Line, found: Outcome) -> Scalar:
@@ -143,14 +144,12 @@ def stagnation(tolerances: Tolerances, monitor: Monitor, line: Line, found: Outc
     fall = -found.last.t * line.slope / eps
     tiny = fall <= rounding
     patience = _PATIENCE + jnp.floor(_PATIENCE_A_STEP * monitor.num_steps.astype(fall.dtype))
-    patience *= jnp.where(fall > _WELL_ABOVE_ROUNDING * rounding, _MORE_PATIENCE, 1)
     used = monitor.stagnation + 1 / jnp.where(tiny, _TINY_STEPS, patience)
     return jnp.where(g_record | (f_record & ~tiny), 0, used)
 
 
 _NOISE_POWER = 2 / 3  # ε to this power, times f, covers the rounding of a long sum.
 _NOISE_ROOM = 4  # A jump that one failed search has met is seldom the largest.
-_NOISE_DECAY = 0.9  # For each step, as the noise falls with the value.
 
 
 def value_noise(tolerances: Tolerances, monitor: Monitor, point: Point) -> Scalar:
@@ -158,14 +157,14 @@ def value_noise(tolerances: Tolerances, monitor: Monitor, point: Point) -> Scala
     return jnp.maximum(tolerances.eps**_NOISE_POWER * _size(point), monitor.f_noise)
 
 
-def _seen_noise(tolerances: Tolerances, monitor: Monitor, line: Line, found: Outcome) -> Scalar:
+def _observed_noise(tolerances: Tolerances, monitor: Monitor, line: Line, found: Outcome) -> Scalar:
     """A failed search ends on a jump in f. A small enough one was rounding."""
     jump = jnp.nan_to_num(_NOISE_ROOM * rise(line.start, found.beyond), posinf=0)
     credible = tolerances.eps**0.5 * (
         jnp.abs(monitor.f_start).astype(jump.dtype) + _size(found.point)
     )
-    seen = jnp.where(found.accepted, 0, jnp.clip(jump, 0, credible))
-    return jnp.maximum(_NOISE_DECAY * monitor.f_noise, seen)
+    shown = jnp.where(found.accepted, 0, jnp.clip(jump, 0, credible))
+    return jnp.maximum(monitor.f_noise, shown)
 
 
 def _size(point: Point) -> Scalar:
@@ -204,7 +203,7 @@ def after_search(
         num_evals=old.num_evals + found.num_evals + calls,
         first_search=jnp.zeros_like(old.first_search),
         g_scale=_gradient_scale(old, line, found) if tolerances.by_default else old.g_scale,
-        f_noise=_seen_noise(tolerances, old, line, found),
+        f_noise=_observed_noise(tolerances, old, line, found),
         f_best=jnp.where(f_record, point.f, old.f_best),
         g_best=jnp.where(g_record, point.g_max, old.g_best),
         stagnation=stagnant,

@@ -14,14 +14,11 @@ from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.base import Factored, Matrix, Operator
-from cgjax.operators.coerce import (
-    as_matrix,
-    as_operator,
-    example_vector,
-    trace_foreign,
-    trace_system,
-)
+from cgjax.operators.coerce import as_matrix, as_operator, example_vector
 from cgjax.operators.sparse_formats.ordering import Ordering, take
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 from cgjax.preconditioners.entries import check_diagonal
 
 
@@ -73,16 +70,15 @@ def jacobi(
         diagonal = as_matrix("A", A, "").diagonal().real
     else:
         count = arguments.static_count("num_probes", num_probes, least=2)
-        A, _, like = trace_foreign(A, None, example_vector("like", like, A), "like")
-        diagonal = compiled(_probe, A, like, arguments.as_key(key), count)
+        like, key = stop_gradient(example_vector("like", like, A)), arguments.as_key(key)
+        diagonal = compiled_system(_probe, A, None, like, key, count, b_name="like")
     for leaf in jax.tree.leaves(diagonal):
         check_diagonal(leaf)
     return Jacobi(diagonal)
 
 
-def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray, count: int) -> Vector:
+def _probe(A: LinearMap, _: None, like: Vector, key: PRNGKeyArray, count: int) -> Vector:
     """With random signs z, the mean of z·Az is the diagonal (Bekas, Kokiopoulou and Saad, 2007)."""
-    A, like = trace_system(A, stop_gradient(like), "like")
 
     def add(carry: tuple[Vector, Vector], key: PRNGKeyArray) -> tuple[tuple[Vector, Vector], None]:
         z = vec.random_signs(key, like)
@@ -90,7 +86,7 @@ def _probe(A: LinearMap, like: Vector, key: PRNGKeyArray, count: int) -> Vector:
         return (vec.axpy(1, sample, carry[0]), jax.tree.map(jnp.hypot, carry[1], sample)), None
 
     zero = jax.tree.map(lambda u: jnp.zeros_like(u.real), like)
-    (mean, error), _ = jax.lax.scan(add, (zero, zero), jax.random.split(key, count))
+    mean, error = jax.lax.scan(add, (zero, zero), jax.random.split(key, count))[0]
     # An estimate that is lost in its own noise is raised to it. A clearly negative one is kept.
     return jax.tree.map(
         lambda m, e: jnp.where(m < -0.9 * count**0.5 * e, m, jnp.maximum(m, e)), mean, error

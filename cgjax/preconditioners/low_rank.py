@@ -1,6 +1,5 @@
 """A low-rank matrix plus a diagonal, as a preconditioner."""
 
-import functools
 from typing import Any
 
 import jax
@@ -37,14 +36,6 @@ class LowRank(Factored):
         L, d = stop_gradient((factor, d))
         s, self.V = jnp.linalg.eigh(matmul(L / d[None].astype(L.dtype), L.conj().T))
         self.s = jnp.maximum(s, 0)
-
-    @classmethod
-    def _blank(cls, rank: int, like: Float[Array, " n"]) -> "LowRank":
-        """The identity, in arrays of this rank."""
-        blank, zeros = object.__new__(cls), functools.partial(jnp.zeros, dtype=like.dtype)
-        vars(blank).update(d=jnp.ones_like(like), factor=zeros((rank, len(like))))
-        vars(blank).update(s=zeros(rank), V=zeros((rank, rank)))
-        return blank
 
     @property
     def _root(self) -> Array:

@@ -10,15 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, PRNGKeyArray
 
-from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import depending_on, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
-from cgjax.operators.coerce import as_operator, example_vector, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operator, example_vector
 from cgjax.operators.sparse_formats.ordering import Ordering
+from cgjax.operators.tracing import (
+    compiled_system,
+    trace_user_code,
+)
 from cgjax.preconditioners.diagonal import jacobi
 from cgjax.preconditioners.entries import without_derivative
 
@@ -82,14 +85,13 @@ def chebyshev(
         M = jacobi(A) if isinstance(A, Matrix) else None
     else:
         M = as_operator("preconditioner", preconditioner)
-    A, M, like = trace_foreign(A, M, like, "like")
+    A, M, like = trace_user_code(A, M, like, "like")  # So that the result holds only arrays.
     key = jax.random.key(0) if key is None else arguments.as_key(key)
-    bounds = compiled(_bounds, *stop_gradient((A, M, like)), key)
+    bounds = compiled_system(_bounds, *stop_gradient((A, M, like)), key, b_name="like")
     return Chebyshev(A, M, depending_on(bounds, (A, M)), degree + degree % 2)
 
 
 def _bounds(A: LinearMap, M: LinearMap | None, like: Vector, key: PRNGKeyArray) -> jax.Array:
-    A, like = trace_system(A, like, "like")
     probe = vec.random_like(key, like)
     options: dict = {"rtol": 1e-5, "max_steps": 20, "history": True, "on_failure": "ignore"}
     history = solve(A, probe, preconditioner=M, **options).history

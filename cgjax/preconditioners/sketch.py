@@ -10,13 +10,15 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import matmul
-from cgjax.operators.coerce import as_operator, example_array, trace_foreign, trace_system
+from cgjax.operators.coerce import as_operator, example_array
+from cgjax.operators.tracing import (
+    compiled_system,
+)
 from cgjax.preconditioners.low_rank import LowRank, known_noise
 
 
@@ -44,14 +46,13 @@ def nystrom(
     vector = example_array("like", like, A)
     rank = min(arguments.static_count("rank", rank, 1), len(vector))
     noise = known_noise(A, noise_variance, len(vector))
-    A, _, vector = trace_foreign(A, None, vector, "like")
-    return compiled(_sketch, A, vector, noise, rank, arguments.as_key(key))
+    key = arguments.as_key(key)
+    return compiled_system(_sketch, A, None, vector, noise, rank, key, b_name="like")
 
 
 def _sketch(
-    A: LinearMap, like: Array, noise: Array | None, rank: int, key: PRNGKeyArray
+    A: LinearMap, _: None, like: Array, noise: Array | None, rank: int, key: PRNGKeyArray
 ) -> LowRank:
-    A, like = trace_system(A, like, "like")
     n, real = len(like), like.real.dtype
     tests = jnp.linalg.qr(jax.random.normal(key, (n, rank), like.dtype))[0].T
     images = jax.vmap(A)(tests)

@@ -1,5 +1,6 @@
 """A repeated call compiles nothing, is never stale, and keeps nothing of the user's."""
 
+import functools
 import gc
 import weakref
 from pathlib import Path
@@ -49,6 +50,13 @@ def likelihood(K, s):
     return -(b @ np.linalg.solve(C, b) + np.linalg.slogdet(2 * np.pi * C)[1]) / 2
 
 
+def line_search_step(K, s):
+    """As the README calls it, along the direction that leads to the minimum."""
+    opt, loss, x = cgjax.nonlinear_cg(), energy(K, s), jnp.zeros(6)
+    value, grad = jax.value_and_grad(loss)(x)
+    return opt.update(-solution(K, s), opt.init(x), x, value=value, grad=grad, value_fn=loss)[0]
+
+
 EYE = np.eye(6)
 ENTRIES = {
     "solve": (lambda *p: cgjax.solve(product(*p), b).x, solution),
@@ -59,6 +67,7 @@ ENTRIES = {
     "steihaug": (lambda *p: cgjax.steihaug(product(*p), b, 1e3).x, solution),
     "hessian": (lambda *p: cgjax.solve(operators.hessian(energy(*p), b), b).x, solution),
     "minimize": (lambda *p: cgjax.minimize(energy(*p), 0 * b).x, solution),
+    "optax": (line_search_step, solution),
     "argmin": (lambda *p: implicit.argmin(energy(*p), solution(*p)), solution),
     "root": (lambda *p: implicit.root(jax.grad(energy(*p)), solution(*p)), solution),
     "gradient": (
@@ -91,6 +100,23 @@ def test_new_arrays_and_floats_in_a_new_closure_compile_nothing(name, compiles):
         assert held() is None
 
 
+def test_the_count_of_compilations_sees_one(compiles):
+    run(lambda x: x**1.2345)
+    assert compiles
+
+
+def test_a_loop_of_optax_updates_outside_jit_compiles_once(compiles, float32):
+    opt, loss, x = cgjax.nonlinear_cg(), energy(A, 1.0), jnp.zeros(6)
+    state = opt.init(x)
+    for step in range(8):
+        value, grad = jax.value_and_grad(loss)(x)
+        compiles.clear()
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        assert step == 0 or not compiles
+        x = x + updates
+    assert relative_error(x, solution(A, 1.0)) < 1e-3
+
+
 def test_a_function_that_cannot_be_traced_ahead_still_compiles_once(compiles):
     for scale in (0.5, 1.0, 0.0):
         weight = jnp.asarray(np.full(6, scale))
@@ -115,7 +141,19 @@ def shifted(matrix, v):
     return matrix @ v + SHIFT * v
 
 
-@pytest.mark.parametrize("operator", [Shifted(A), jax.tree_util.Partial(shifted, A)])
+@functools.wraps(jnp.matmul)
+def disguised(v):
+    return A @ v + SHIFT * v
+
+
+class Constructed:
+    def __new__(cls, v):
+        return A @ v + SHIFT * v
+
+
+@pytest.mark.parametrize(
+    "operator", [Shifted(A), jax.tree_util.Partial(shifted, A), disguised, Constructed]
+)
 def test_a_changed_global(operator, monkeypatch):
     for shift in (2.0, 3.0, 0.0):
         monkeypatch.setitem(globals(), "SHIFT", shift)

@@ -82,6 +82,8 @@ def test_only_the_failed_lane_is_nan_and_nothing_calls_the_host(name):
 
     program = jax.jit(jax.vmap(lambda t: outputs(t, "nan"))).lower(T)
     assert "callback" not in program.as_text()
+    if name == "solve":  # So the word is the one to look for.
+        assert "callback" in jax.jit(lambda t: outputs(t, "raise")).lower(T[0]).as_text()
     wanted = jax.jit(outputs, static_argnums=1)(1.0, "ignore")
     for (good, bad), plain in zip(program.compile()(T), wanted, strict=True):
         assert np.isnan(bad).all() and np.isfinite(good).all()

@@ -110,7 +110,7 @@ def test_raw_targets_with_repeated_inputs_reach_the_best_likelihood(mean, x64):
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["neighbors", "grid", "rank"])
 def test_scoring_by_cg_reaches_the_best_likelihood(how, capsys, monkeypatch):
-    monkeypatch.setattr(scoring, "_REHEARSAL", 100)  # So that these few points have one.
+    monkeypatch.setattr(scoring, "_PILOT_POINTS", 100)  # So that these few points have one.
     t = np.arange(400) * 50.0
     targets = 1000 + 50 * (np.sin(t / 400) + 0.1 * normal(400))
     options = {"rank": 10} if how == "rank" else {"method": "cg"}
@@ -185,13 +185,13 @@ def test_no_steps_change_nothing():
     assert post.noise_variance == pytest.approx(0.1, rel=1e-12) and post.fit_values.shape == (1,)
 
 
-def test_an_offset_that_drowns_the_noise_in_float32_is_pointed_out(float32):
+def test_an_offset_that_hides_the_noise_in_float32_is_pointed_out(float32):
     with pytest.warns(UserWarning, match="`mean=0.0`"):
         gp.fit(gp.Matern32(), T, 1000 + WAVE, 0.1, key=KEY)
 
 
 @pytest.mark.slow
-def test_a_start_that_fails_is_rescued_and_a_fit_that_rounding_corners_says_so(float32):
+def test_a_start_that_fails_is_retried_and_a_fit_that_rounding_stops_says_so(float32):
     t = np.linspace(0, 1, 600)
     targets, kernel = np.sin(3 * t) + 1e-3 * normal(600), gp.RBF(0.5)
     options = {"key": KEY, "rank": 20}

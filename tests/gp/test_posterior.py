@@ -1,3 +1,4 @@
+import dataclasses
 import gc
 import weakref
 
@@ -74,7 +75,7 @@ def test_each_method_predicts_exactly_and_again_from_what_it_kept(method, compil
     noisier = eqx.tree_at(lambda p: p.noise_variance, post, 10 * post.noise_variance)
     wanted = np.diag(dense_gp.posterior(matern32, X, y, 0.1, NEW)[1])
     np.testing.assert_allclose(noisier.predict(NEW)[1], wanted, atol=1e-9)
-    before, kept = len(compiles), weakref.ref(post._factor(method == "cholesky"))
+    before, kept = len(compiles), weakref.ref(post._solver.M)
     post.predict(NEW + 1)
     assert len(compiles) == before and kept() is not None
     del post
@@ -120,3 +121,73 @@ def test_a_matrix_that_is_factored_by_blocks():
     mean, C = dense_gp.posterior(matern32, X, y, 0.01, NEW[:9])
     post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY)
     np.testing.assert_allclose(post.predict(NEW[:9]), (mean, np.diag(C)), atol=1e-8)
+
+
+def size(post):
+    return sum(u.size * u.dtype.itemsize for u in jax.tree.leaves(post))
+
+
+def test_a_large_posterior_holds_little_more_than_its_preconditioner():
+    post = jax.eval_shape(
+        lambda X: gp.condition(gp.RBF(), X, X[:, 0], 0.1, key=KEY), np.ones((20_000, 2))
+    )
+    assert size(post) - size(post._solver.M) < 0.5e6 and size(post) < 30e6
+
+
+@pytest.mark.parametrize("method", ["cholesky", pytest.param("cg", marks=pytest.mark.long)])
+def test_under_jit_a_posterior_uses_the_factor_that_it_holds(method):
+    post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, method=method, on_failure="nan")
+    variance = jax.jit(lambda post: post.predict(NEW[:8])[1])
+    np.testing.assert_allclose(variance(post), np.diag(COVARIANCE)[:8], atol=1e-9)
+    # Were it built again, damage to it would not show.
+    damaged = jax.tree.map(
+        lambda u: u * np.nan if u.dtype == float and u.ndim else u, post._solver.M
+    )
+    assert np.isnan(variance(eqx.tree_at(lambda p: p._solver.M, post, damaged))[:4]).all()
+    longer = eqx.tree_at(lambda p: p.kernel.lengthscale, post, 2 * post.kernel.lengthscale)
+    wanted = dense_gp.posterior(lambda a, b: matern32(a, b, 2.0), X, y, 0.01, NEW[:8])[1]
+    np.testing.assert_allclose(variance(longer), np.diag(wanted), atol=1e-9)
+
+
+@pytest.mark.long
+def test_a_held_factor_has_the_derivatives_of_a_new_one():
+    post = gp.condition(gp.Matern32(1.5), X, y, 0.1, key=KEY)
+
+    def held(scale):
+        return eqx.tree_at(lambda p: p.kernel.lengthscale, post, scale).predict(NEW[5:9])[1].sum()
+
+    def made(scale):
+        return gp.condition(gp.Matern32(scale), X, y, 0.1, key=KEY).predict(NEW[5:9])[1].sum()
+
+    def exact(scale):
+        return dense_gp.posterior(lambda a, b: matern32(a, b, scale), X, y, 0.1, NEW[5:9])[
+            1
+        ].trace()
+
+    scale = jax.numpy.asarray(1.5)
+    for f in (held, made):
+        assert relative_error(jax.grad(f)(scale), jax.grad(exact)(scale)) < 1e-8
+        for order in (jax.grad, jax.hessian):
+            assert relative_error(jax.jit(order(f))(scale), order(exact)(scale)) < 1e-7
+    scales = np.array([1.5, 3.0])
+    assert relative_error(jax.vmap(held)(scales), jax.vmap(exact)(scales)) < 1e-9
+    other = eqx.tree_at(lambda p: p.kernel, post, gp.RBF(1.5))
+    wanted = gp.condition(gp.RBF(1.5), X, y, 0.1, key=KEY).predict(NEW)[1]
+    np.testing.assert_allclose(jax.jit(lambda p: p.predict(NEW)[1])(other), wanted, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_batch_of_posteriors_is_restored_and_one_can_be_donated():
+    def make(y):
+        return gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, mean=2)
+
+    def read(like):  # a file that has no factor
+        jax.tree.map(lambda *_: None, like, bare)
+        return bare
+
+    posts = jax.vmap(make)(np.stack([y, y]))
+    bare = dataclasses.replace(posts._solver, M=None)
+    bare = dataclasses.replace(posts, _solver=bare)
+    assert relative_error(gp.restore(read, posts)._solver.M, posts._solver.M) < 1e-12
+    post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, mean=2)
+    assert jax.jit(lambda p: p, donate_argnums=0)(post).converged

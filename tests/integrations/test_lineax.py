@@ -130,6 +130,25 @@ def test_our_preconditioners_a_guess_and_the_negative_tag():
     assert relative_error(lx.linear_solve(negative, b, CG()).value, -b / jnp.diag(A)) < 1e-6
 
 
+HIDING = {
+    "jit": lambda A: jax.jit(lambda v: A @ v),
+    "jit in a loop": lambda A: (
+        lambda v: jax.lax.fori_loop(0, 1, lambda _, u: jax.jit(lambda u: A @ u)(u), v)
+    ),
+    "callback": lambda A: lambda v: jax.pure_callback(lambda u: np.asarray(A) @ u, b, v),
+}
+
+
+@pytest.mark.parametrize("name", HIDING)
+def test_one_jit_of_compute_tells_operators_apart_by_their_hidden_arrays(name):
+    compute = eqx.filter_jit(lambda state: CG().compute(state, b, {})[0])
+    for c in (1.0, 2.0):
+        operator = lx.FunctionLinearOperator(HIDING[name](c * jnp.eye(N)), b, lx.symmetric_tag)
+        state = CG().init(operator, {})
+        assert relative_error(compute(state), b / c) < 1e-12
+        assert jax.tree.structure(state) == jax.tree.structure(CG().init(operator, {}))
+
+
 def test_a_state_is_of_its_own_operator():
     def operator(c):
         return lx.FunctionLinearOperator(lambda v: {"u": c * v["u"]}, {"u": b})

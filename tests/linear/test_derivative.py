@@ -160,9 +160,11 @@ def right_or_refused(gradient, wanted):
 @pytest.mark.long
 def test_a_boundary_row_replaced_by_an_identity_row(float32):
     A, b = jnp.array([[1.0, 0, 0], [-1, 2, -1], [0, -1, 2]]), jnp.array([0.0, 1, 1])
-    right_or_refused(lambda: jax.grad(lambda b: cgjax.solve(A, b).x[1:].sum())(b), np.ones(3))
+    assert not right_or_refused(
+        lambda: jax.grad(lambda b: cgjax.solve(A, b).x[1:].sum())(b), np.ones(3)
+    )
     found = jax.grad(lambda b: cgjax.cg(A, b)[0][1:].sum())(b)
-    assert np.isnan(found).all() or relative_error(found, np.ones(3)) < 1e-4
+    assert np.isnan(found).all()
 
 
 @pytest.mark.long
@@ -182,7 +184,8 @@ def test_identity_rows_on_a_grid_are_refused_with_the_cure():
         ),
     ):
         gradient = jax.jit(jax.grad(lambda b, solve=solve: solve(b).sum()))
-        right_or_refused(lambda g=gradient: g(inside), np.linalg.solve(dense.T, np.ones(256)))
+        with pytest.raises((RuntimeError, ValueError), match="not symmetric.*identity rows"):
+            jax.block_until_ready(gradient(inside))
 
 
 @pytest.mark.parametrize("opaque", [False, True])

@@ -1,5 +1,7 @@
 """What the files in `format-1/` hold. Commit 61b12d1 wrote them, by running this file.
 
+It wrote those for orbax from the same trees, as `cases_2.save` does.
+
 Never write them again: a change to a stored layout needs a migration.
 """
 

@@ -1,10 +1,9 @@
 """What the first release stored opens, and goes on as it did then."""
 
 import json
-import pickle
 
 import cases
-import equinox as eqx
+import files
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +14,19 @@ from cgjax import gp
 RECORD = json.loads((cases.FOLDER / "record.json").read_text())
 
 
-def opened(name, template):
-    """By pickle, by Equinox's leaves, and by key paths, as orbax does."""
-    yield jax.tree.map(jnp.asarray, pickle.loads((cases.FOLDER / f"{name}.pickle").read_bytes()))
-    yield eqx.tree_deserialise_leaves(cases.FOLDER / f"{name}.eqx", template)
-    stored, (paths, structure) = RECORD[name]["leaves"], jax.tree.flatten_with_path(template)
+def opened(name, template, through=lambda read, like: read(like)):
+    """By pickle, Equinox and orbax, and by the key paths of the record."""
+    for tree in files.opened(cases.FOLDER, name, template, through):
+        yield jax.tree.map(jnp.asarray, tree)
+    yield through(lambda t: by_key_paths(RECORD[name]["leaves"], t), template)
+
+
+def by_key_paths(stored, template):
+    paths, structure = jax.tree.flatten_with_path(template)
     assert [jax.tree_util.keystr(path) for path, _ in paths] == list(stored)
-    yield structure.unflatten(
-        jnp.asarray(stored[jax.tree_util.keystr(path)], leaf.dtype) for path, leaf in paths
+    return structure.unflatten(
+        jnp.asarray(np.asarray(stored[jax.tree_util.keystr(path)], leaf.dtype))
+        for path, leaf in paths
     )
 
 
@@ -37,7 +41,7 @@ def test_an_optimiser_takes_the_steps_that_it_would_have(name):
 
 @pytest.mark.parametrize("make", [cases.conditioned, cases.fitted])
 def test_a_posterior_predicts_as_it_did(make):
-    for post in opened(make.__name__, make(np.cos(cases.X))):
+    for post in opened(make.__name__, make(np.cos(cases.X)), gp.restore):
         np.testing.assert_allclose(post.predict(cases.X_NEW), RECORD[make.__name__]["later"])
 
 
@@ -45,16 +49,24 @@ def test_a_posterior_whose_inputs_were_rounded_opens_with_a_template_that_rounds
     template = gp.condition(
         gp.RBF(), jnp.asarray(cases.YEARS), np.ones(6), 0.1, key=jax.random.key(0)
     )
-    for post in opened("years", template):
+    for post in opened("years", template, gp.restore):
         np.testing.assert_allclose(post.predict(cases.YEARS), RECORD["years"]["later"], atol=1e-3)
 
 
 @pytest.mark.parametrize(("n", "d", "rank"), [(3000, 2, 500), (20_000, 2, 707), (20_000, 8, 707)])
-def test_a_template_has_the_arrays_of_format_1_whatever_its_method(n, d, rank):
+def test_restore_offers_the_arrays_of_format_1_whatever_the_method(n, d, rank):
     def template(X):
         return gp.condition(gp.RBF(), X, X[:, 0], 0.1, key=jax.random.key(0))
 
-    leaves = jax.tree.leaves_with_path(jax.eval_shape(template, np.ones((n, d))))
+    offered = []
+
+    def refuse(like):
+        offered.append(like)
+        raise KeyError("no such array")
+
+    with pytest.raises(KeyError, match="no such array"):
+        gp.restore(refuse, jax.eval_shape(template, np.ones((n, d))))
+    leaves = jax.tree.leaves_with_path(offered[1])
     shapes = {jax.tree_util.keystr(path): leaf.shape for path, leaf in leaves}
     assert list(shapes) == [name for name in RECORD["fitted"]["leaves"] if "fit_values" not in name]
     stored = [shape for name, shape in shapes.items() if ".M." in name]

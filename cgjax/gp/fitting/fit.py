@@ -18,6 +18,7 @@ from cgjax.core import arguments
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, nan_unless, padded
 from cgjax.core.vectors import Flag
+from cgjax.gp.conditioning import Solved, assembled, solve_weights
 from cgjax.gp.data import as_data, as_mean, mean_at
 from cgjax.gp.fitting import start
 from cgjax.gp.fitting.descent import descend
@@ -31,10 +32,10 @@ from cgjax.gp.fitting.unknowns import (
     prior_variance,
     rounding_noise,
 )
-from cgjax.gp.posterior import Posterior, Solved, assembled, solve_weights
+from cgjax.gp.prediction import Posterior
 from cgjax.gp.resources import Method, Resources, choose
+from cgjax.linear.controls import Controls
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling
-from cgjax.linear.solve import Controls, check_controls
 from cgjax.nonlinear.optimizer import nonlinear_cg
 from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET
@@ -45,11 +46,11 @@ _NO_DERIVATIVE = (
     "`fit` has no derivatives. Give it its inputs through `jax.lax.stop_gradient`, and "
     "differentiate `condition` at the parameters that it learns."
 )
-_DROWNED = (
+_NOISE_FLOORED = (
     "`y` is far from its mean function, so the kernel's variance is large, and in {} its rounding "
     "has kept the noise from falling further. Learn a constant with `mean=0.0`, or use float64."
 )
-_CORNERED = (
+_STOPPED_SHORT = (
     "The fit stopped short of a maximum, where the likelihood can no longer be computed in {}. "
     'That is expected if `y` has no noise. If it has, float64 or `method="cholesky"` goes further.'
 )
@@ -106,13 +107,14 @@ def fit(
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"`optimizer` must be an optax optimiser, not {type(optimizer).__name__}.")
     resources = choose(kernel, X, inputs, method, rank, memory_budget)
-    controls = check_controls(len(y), None, 0.0, None, None, False, False, on_failure)
+    controls = Controls.checked(len(y), None, 0.0, None, on_failure)
     steps = arguments.static_count("num_steps", num_steps)
     settings = controls, resources, Sampling(num_probes, None, 2000), optimizer, steps, progress
     problem = no_derivative(_NO_DERIVATIVE, (model, inputs, y))
-    learned, end, solved, drowned = compiled(_fit, free, *problem, key, *settings)
-    if on_failure != "ignore" and not is_traced(end) and (drowned or end.cornered):
-        warnings.warn((_DROWNED if drowned else _CORNERED).format(y.dtype), stacklevel=2)
+    learned, end, solved, noise_floored = compiled(_fit, free, *problem, key, *settings)
+    if on_failure != "ignore" and not is_traced(end) and (noise_floored or end.stopped_short):
+        message = _NOISE_FLOORED if noise_floored else _STOPPED_SHORT
+        warnings.warn(message.format(y.dtype), stacklevel=2)
     kernel, mean, noise = eqx.combine(learned, model)
     post = assembled(
         solved, kernel, mean, noise, inputs, controls, resources.for_posterior(inputs), _padded(end)
@@ -177,7 +179,13 @@ def _fit(
         end = descend(objective, optimizer or _FOR_MANY_UNKNOWNS, num_steps, progress)
     model = unknowns.decode(end.params)
     solved = solve_weights(*model, X, y, key, controls, resources.for_posterior(X), end.weights)
+    floored = free.noise_variance & _offset_floors_noise(model, X, y)
+    return eqx.filter(model, free), end, solved, floored
+
+
+def _offset_floors_noise(model: Model, X: Inputs, y: Array) -> Flag:
+    """Whether the noise is at the kernel's rounding error, because y is far from its mean."""
     floor = rounding_noise(y) * prior_variance(model.kernel, X)
     rest = y - mean_at(model.mean, X)
-    drowned = (2 * floor > model.noise_variance.mean()) & (jnp.abs(rest.mean()) > 3 * rest.std())
-    return eqx.filter(model, free), end, solved, drowned & free.noise_variance & (rest.std() > 0)
+    offset = (jnp.abs(rest.mean()) > 3 * rest.std()) & (rest.std() > 0)
+    return offset & (2 * floor > model.noise_variance.mean())

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cgjax._jax.placement import gathered
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.gp.data import mean_at
 from cgjax.gp.fitting.unknowns import Unknowns
@@ -41,7 +41,7 @@ class Objective(NamedTuple):
         return self._replace(X=X, y=y, resources=self.resources.factored(), rows=rows)
 
 
-class Seen(NamedTuple):
+class Evaluation(NamedTuple):
     """The loss, which is minus the likelihood for each point, at some parameters."""
 
     params: Float[Array, " p"]
@@ -56,33 +56,35 @@ class Outcome(NamedTuple):
     num_values: Int[Array, ""]
     last: Estimate
     weights: Float[Array, " n"] | None  # K⁻¹y there, roughly
-    cornered: Flag | bool = False  # whether failures of the likelihood kept it from the maximum
+    stopped_short: Flag | bool = (
+        False  # whether failures of the likelihood kept it from the maximum
+    )
 
 
-def look(
+def evaluate(
     likelihood: Callable[[Array], tuple[Estimate, Any]], params: Array, n: int
-) -> tuple[Seen, Any]:
+) -> tuple[Evaluation, Any]:
     def loss(params: Array) -> tuple[Scalar, tuple]:
         est, extra = likelihood(params)
         return -est.value / n, (est, extra)
 
     (value, (est, extra)), grad = jax.value_and_grad(loss, has_aux=True)(params)
     status = jnp.where(est.converged & ~vec.all_finite(grad), Status.NON_FINITE.value, est.status)
-    return Seen(params, value, grad, dataclasses.replace(est, status=status)), extra
+    return Evaluation(params, value, grad, dataclasses.replace(est, status=status)), extra
 
 
-def rise(origin: Seen, seen: Seen, room: Scalar) -> Scalar:
+def rise(old: Evaluation, new: Evaluation, room: Scalar) -> Scalar:
     """The change in the loss, as an optimiser should see it.
 
     The stochastic gradient is not the derivative of the estimated value, and near the optimum they
     disagree on which way is down. So of all changes within `room` of the estimate, this is the one
     closest to the integral of the gradient.
     """
-    integral = vec.dot(seen.grad + origin.grad, seen.params - origin.params) / 2
-    measured = seen.value - origin.value
+    integral = vec.dot(new.grad + old.grad, new.params - old.params) / 2
+    measured = new.value - old.value
     return jnp.clip(integral, measured - room, measured + room)
 
 
-def blank(fun: Callable, *args: Any) -> Any:
+def zeros_of(fun: Callable, *args: Any) -> Any:
     """Zeros in place of `fun(*args)`, so that a loop can begin with that call."""
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fun, *args))

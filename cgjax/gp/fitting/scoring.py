@@ -17,52 +17,53 @@ from cgjax.core.progress import Progress
 from cgjax.core.vectors import Flag, LinearMap, Scalar
 from cgjax.gp.dense import exactly
 from cgjax.gp.fitting import quadratic
-from cgjax.gp.fitting.objective import Objective, Outcome, Seen, blank, look, rise
+from cgjax.gp.fitting.objective import Evaluation, Objective, Outcome, evaluate, rise, zeros_of
 from cgjax.gp.fitting.start import sample
 from cgjax.gp.likelihood import density, sampled
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.system import Settings, System
-from cgjax.linear.logdet import whitened
+from cgjax.linear.driver.system import System
+from cgjax.linear.logdet import Estimate, whitened
 from cgjax.operators.base import Whitener, matmul
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
 MOST_UNKNOWNS = 48  # Each takes a product with K in every step.
 _TOLERANCE = 5e-3  # nats left to gain, where the gradient is exact
 _FIRST_RADIUS, _RADIUS = 1.0, 2.0  # in the logarithm of any one parameter
-_CORNERED = 0.1  # A radius that failures have cut to less has ended the fit before its maximum.
+_GOOD, _GROW, _SHRINK = 0.25, 2, 3  # With that share of the predicted gain, the radius grows.
+_STANDARD_ERRORS = 3  # by which an estimated gain may be wrong
+_LEAST_RADIUS = 0.1  # If failures have cut the radius to less, they ended the fit before its top.
 _NEAR = 0.5  # Over a shorter step, the change of the gradient corrects the curvature.
 _STALE = 0.01  # Half the mean square change of the whitened eigenvalues that is worth a rebuild.
-_RESCUES, _RESCUE = 8, 3.0  # A start that fails is tried again, with e³ times the noise.
+_RETRIES, _LOG_MORE_NOISE = 8, 3.0  # A start that fails is tried again, with e³ times the noise.
 _CURVATURE_RTOL, _CURVATURE_STEPS = 0.05, 200  # An error in the curvature only slows the steps.
-_REHEARSAL = 1500  # points. Fitting them first by Cholesky saves about half of the steps by CG.
+_PILOT_POINTS = 1500  # points. Fitting them first by Cholesky saves about half of the steps by CG.
 _ENTRIES = 2**17  # of the kernel at a time, which then stay in a CPU's cache
 
 
 class _Point(NamedTuple):
-    seen: Seen
+    loss: Evaluation
     information: Float[Array, "p p"]
     weights: Float[Array, " n"]
+
+
+class _Preconditioner(NamedTuple):
     P: Whitener | None
-
-
-class _Built(NamedTuple):
-    """The age of the preconditioner."""
-
-    params: Float[Array, " p"]
+    params: Float[Array, " p"]  # at which it was built
     num_steps: Int[Array, ""]  # that CG took there
     stale: Flag
 
 
 class _State(NamedTuple):
-    best: _Point  # but with the latest preconditioner
+    best: _Point
     trial: Float[Array, " p"]
-    promise: Scalar  # the gain in nats that the model predicts there
+    predicted: Scalar  # the gain in nats that the quadratic model predicts there
     radius: Scalar
-    built: _Built
-    values: Float[Array, " steps"]
-    num_values: Int[Array, ""]
-    tries: Int[Array, ""]
-    failed: Flag  # whether the likelihood ever did
+    preconditioner: _Preconditioner
+    values: Float[Array, " steps"]  # the likelihood at each accepted point
+    num_accepted: Int[Array, ""]
+    num_trials: Int[Array, ""]
+    any_failed: Flag
 
 
 def score(objective: Objective, num_steps: int, progress: bool) -> Outcome:
@@ -71,8 +72,8 @@ def score(objective: Objective, num_steps: int, progress: bool) -> Outcome:
         tolerance = _TOLERANCE * min(max(n / 1000, 0.1), 1) ** 2
     else:  # The probes' noise alone costs so much.
         tolerance = len(start) / (2 * objective.sampling.num_probes)
-        if num_steps and n > 2 * _REHEARSAL and resources.grid is None:
-            few = objective.on(sample(objective.X, _REHEARSAL))
+        if num_steps and n > 2 * _PILOT_POINTS and resources.grid is None:
+            few = objective.on(sample(objective.X, _PILOT_POINTS))
             start = _iterate(few, start, 1, num_steps, False).params
     return _iterate(objective, start, tolerance, num_steps, progress)
 
@@ -82,76 +83,111 @@ def _iterate(
 ) -> Outcome:
     """Until less than `tolerance` nats are left to gain."""
     exact = objective.resources.method == "cholesky"
-    rescues = _RESCUES if num_steps and objective.unknowns.learns_noise else 0
+    retries = _RETRIES if num_steps and objective.unknowns.learns_noise else 0
     bar = Progress("Fitting", "nats to gain", jnp.int32(num_steps)) if progress else None
-    # Traced once for both of its uses.
-    evaluate = jax.jit(lambda *a: _exact(objective, a[0]) if exact else _sampled(objective, *a))
+
+    @jax.jit  # Traced once for both of its uses.
+    def point_at(params: Array, guess: Array, P: Any, rebuild: Flag) -> tuple[_Point, Any]:
+        if exact:
+            return _exact(objective, params), None
+        return _sampled(objective, params, guess, P, rebuild)
 
     def unfinished(state: _State) -> Flag:
-        room = (state.num_values <= num_steps) & (state.tries <= 2 * num_steps + 2 * _RESCUES)
-        hopeful = (state.promise > tolerance) & room
-        return jnp.where(
-            state.best.seen.estimate.converged & (state.tries > 0), hopeful, state.tries <= rescues
-        )
+        started = state.best.loss.estimate.converged & (state.num_trials > 0)
+        room = (state.num_accepted <= num_steps) & (state.num_trials <= 2 * (num_steps + _RETRIES))
+        return jnp.where(started, (state.predicted > tolerance) & room, state.num_trials <= retries)
 
     def advance(state: _State) -> _State:
-        new = evaluate(state.trial, state.best.weights, state.best.P, state.built.stale)
-        state = _updated(objective, state, new)
+        old = state.preconditioner
+        state = _step(
+            objective, state, *point_at(state.trial, state.best.weights, old.P, old.stale)
+        )
         if bar is not None:
-            bar.update(state.num_values - 1, state.promise, jnp.asarray(tolerance))
+            bar.update(state.num_accepted - 1, state.predicted, jnp.asarray(tolerance))
         return state
 
-    P = None if exact else blank(lambda: _precondition(objective, *[objective.at(start)[0]] * 2))
+    P = None if exact else zeros_of(lambda: _precondition(objective, *[objective.at(start)[0]] * 2))
     yes, zero, none = jnp.array(True), jnp.zeros_like(start[0]), jnp.int32(0)
-    nothing = blank(evaluate, start, jnp.zeros_like(objective.y), P, yes)
-    values = jnp.zeros(num_steps + 1, start.dtype)
-    first = _State(nothing, start, zero, zero, _Built(start, none, yes), values, none, none, ~yes)
+    first = _State(
+        best=zeros_of(point_at, start, jnp.zeros_like(objective.y), P, yes)[0],
+        trial=start,
+        predicted=zero,
+        radius=zero,
+        preconditioner=_Preconditioner(P, start, none, stale=yes),
+        values=jnp.zeros(num_steps + 1, start.dtype),
+        num_accepted=none,
+        num_trials=none,
+        any_failed=~yes,
+    )
     end = loops.while_loop(unfinished, advance, first)
     if bar is not None:
-        bar.close(end.num_values - 1, end.promise, jnp.asarray(tolerance))
-    seen, cornered = end.best.seen, end.failed & (end.radius < _CORNERED)
-    params, weights = vec.where(
-        seen.estimate.converged, (seen.params, end.best.weights), (start, nothing.weights)
-    )
-    return Outcome(
-        params, end.values, end.num_values, seen.estimate, None if exact else weights, cornered
-    )
+        bar.close(end.num_accepted - 1, end.predicted, jnp.asarray(tolerance))
+    last = end.best.loss.estimate
+    params = jnp.where(last.converged, end.best.loss.params, start)
+    weights = None if exact else jnp.where(last.converged, end.best.weights, 0)
+    stopped_short = end.any_failed & (end.radius < _LEAST_RADIUS)
+    return Outcome(params, end.values, end.num_accepted, last, weights, stopped_short)
 
 
-def _updated(objective: Objective, state: _State, new: _Point) -> _State:
-    """Accept the trial point or not, and choose the next."""
-    unknowns, n, old, first = (
-        objective.unknowns,
-        len(objective.y),
-        state.best,
-        state.num_values == 0,
-    )
-    moved, est = new.seen.params - old.seen.params, new.seen.estimate
-    room = 3 * jnp.maximum(est.stderr, old.seen.estimate.stderr) / n + vec.epsilon(moved) ** 0.5
-    gain = -n * rise(old.seen, new.seen, room)
-    accepted = est.converged & (first | (gain > 0))
-    length = quadratic.length(unknowns, old.information, moved, n)
-    radius = jnp.where(accepted & (gain > state.promise / 4), 2 * state.radius, length / 3)
-    radius = jnp.where(first, _FIRST_RADIUS, jnp.minimum(radius, _RADIUS))
+def _step(objective: Objective, state: _State, new: _Point, P: Whitener | None) -> _State:
+    """One iteration of a trust-region method (Nocedal and Wright, algorithm 4.1)."""
+    unknowns, n = objective.unknowns, len(objective.y)
+    old, estimate, first = state.best, new.loss.estimate, state.num_accepted == 0
 
-    best = vec.where(accepted | first, new._replace(P=None), old._replace(P=None))
-    secant = quadratic.secant(best.information, moved, n * (new.seen.grad - old.seen.grad))
-    telling = ~first & est.converged & ((length <= _NEAR) | ~accepted)
-    best = best._replace(information=jnp.where(telling, secant, best.information), P=new.P)
-    step, promise = quadratic.step(unknowns, best.information, n * best.seen.grad, radius, n)
-    trial = jnp.where(first & ~accepted, state.trial.at[-1].add(_RESCUE), best.seen.params + step)
+    # Accept the trial if it gains, and resize the region by how much.
+    s, gain = new.loss.params - old.loss.params, _gain(old.loss, new.loss, n)
+    accepted = estimate.converged & (first | (gain > 0))
+    length = quadratic.length(unknowns, old.information, s, n)
+    good = accepted & (gain > _GOOD * state.predicted)
+    radius = jnp.minimum(jnp.where(good, _GROW * state.radius, length / _SHRINK), _RADIUS)
+    radius = jnp.where(first, _FIRST_RADIUS, radius)
+    best = vec.where(accepted | first, new, old)
 
-    built = vec.where(state.built.stale, _Built(state.trial, est.num_steps, first), state.built)
-    drift = jnp.where(unknowns.in_mean, 0, trial - built.params)
-    stale = vec.dot(drift, matmul(best.information, drift)) > _STALE * n
-    stale |= ~est.converged | (4 * est.num_steps > 5 * built.num_steps + 4)
+    # After a short step or a rejected one, correct the curvature by the change in the gradient.
+    secant = quadratic.secant(best.information, s, n * (new.loss.grad - old.loss.grad))
+    corrects = ~first & estimate.converged & ((length <= _NEAR) | ~accepted)
+    best = best._replace(information=jnp.where(corrects, secant, best.information))
 
-    values = state.values.at[state.num_values].set(jnp.where(accepted, est.value, 0))
-    counts = jnp.where(accepted, state.num_values + 1, state.num_values), state.tries + 1
-    failed = state.failed | ~est.converged
+    # Minimise the model in the region. If the start itself has failed, raise the noise instead.
+    step, predicted = quadratic.step(unknowns, best.information, n * best.loss.grad, radius, n)
+    noisier = state.trial.at[-1].add(_LOG_MORE_NOISE)
+    trial = jnp.where(first & ~accepted, noisier, best.loss.params + step)
     return _State(
-        best, trial, promise, radius, built._replace(stale=stale), values, *counts, failed
+        best=best,
+        trial=trial,
+        predicted=predicted,
+        radius=radius,
+        preconditioner=_aged(objective, state, P, estimate, best.information, trial),
+        values=state.values.at[state.num_accepted].set(jnp.where(accepted, estimate.value, 0)),
+        num_accepted=jnp.where(accepted, state.num_accepted + 1, state.num_accepted),
+        num_trials=state.num_trials + 1,
+        any_failed=state.any_failed | ~estimate.converged,
     )
+
+
+def _gain(old: Evaluation, new: Evaluation, n: int) -> Scalar:
+    """In nats."""
+    error = _STANDARD_ERRORS * jnp.maximum(new.estimate.stderr, old.estimate.stderr) / n
+    return -n * rise(old, new, error + vec.epsilon(new.params) ** 0.5)
+
+
+def _aged(
+    objective: Objective,
+    state: _State,
+    P: Any,
+    estimate: Estimate,
+    information: Array,
+    trial: Array,
+) -> _Preconditioner:
+    """`P` is stale if the next `trial` is far from where it was built, or CG slows by a quarter."""
+    old = state.preconditioner
+    params, steps = vec.where(
+        old.stale, (state.trial, estimate.num_steps), (old.params, old.num_steps)
+    )
+    drift = jnp.where(objective.unknowns.in_mean, 0, trial - params)
+    far = vec.dot(drift, matmul(information, drift)) > _STALE * len(objective.y)
+    slow = ~estimate.converged | (4 * estimate.num_steps > 5 * steps + 4)
+    return _Preconditioner(P, params, steps, far | slow)
 
 
 def _precondition(objective: Objective, K: KernelMatrix, stored: KernelMatrix) -> Whitener | None:
@@ -182,12 +218,14 @@ def _exact(objective: Objective, params: Array) -> _Point:
         total, weights, factor = exactly(*objective.at(params))
         return density(total, len(weights)), (weights, factor)
 
-    seen, (weights, factor) = look(likelihood, params, len(objective.y))
+    loss, (weights, factor) = evaluate(likelihood, params, len(objective.y))
     V = factor.whiten(_directions(objective, params, weights))
-    return _Point(seen, matmul(V.T, V), weights, None)
+    return _Point(loss, matmul(V.T, V), weights)
 
 
-def _sampled(objective: Objective, params: Array, guess: Array, P: Any, rebuild: Flag) -> _Point:
+def _sampled(
+    objective: Objective, params: Array, guess: Array, P: Any, rebuild: Flag
+) -> tuple[_Point, Any]:
     """With the preconditioner held fixed, which makes the gradient smooth from step to step."""
     K = objective.at(params)[0]
     stored, key = K.store(objective.resources.memory_budget), jax.random.split(objective.key)[1]
@@ -197,9 +235,9 @@ def _sampled(objective: Objective, params: Array, guess: Array, P: Any, rebuild:
         K, y = objective.at(params)
         return sampled(K, stored, P, y, key, objective.sampling, guess=guess)
 
-    seen, weights = look(likelihood, params, len(guess))
+    loss, weights = evaluate(likelihood, params, len(guess))
     V = jax.vmap(lambda v: whitened(P, v), 1, 1)(_directions(objective, params, weights))
-    return _Point(seen, _gram(lambda v: whitened(P, stored(whitened(P, v, True))), V), weights, P)
+    return _Point(loss, _gram(lambda v: whitened(P, stored(whitened(P, v, True))), V), weights), P
 
 
 def _gram(A: LinearMap, V: Float[Array, "n p"]) -> Float[Array, "p p"]:

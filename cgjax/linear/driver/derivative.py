@@ -17,12 +17,14 @@ from cgjax._jax.transposition import (
 )
 from cgjax.core import vectors as vec
 from cgjax.core.failure import enforce
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Recurrence, Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
+from cgjax.linear.krylov.interface import Recurrence
 from cgjax.linear.probes import is_asymmetric
 
 _ROUGHLY_SOLVED = 1 / 32  # With a residual under this share of ‖b‖, a derivative is still of use.

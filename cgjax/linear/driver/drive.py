@@ -12,15 +12,17 @@ from cgjax._jax.cache import traced_once
 from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
 from cgjax.core.progress import Progress
-from cgjax.core.result import Status
+from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver import verdict
 from cgjax.linear.driver.history import History
 from cgjax.linear.driver.run import Run, run
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Recurrence, Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.driver.verdict import Verdict
 from cgjax.linear.krylov import recurrence
+from cgjax.linear.krylov.interface import Recurrence
 
 # Up to this size a solve takes less time than XLA needs to hand its set-up to another thread, so it
 # runs as one kernel. Above it only the steps do, which is about a third quicker to compile.

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from cgjax._jax import loops
 from cgjax.core.result import padded
 from cgjax.core.vectors import Flag, Scalar
-from cgjax.linear.driver.system import Lanczos
+from cgjax.linear.krylov.interface import Lanczos
 
 
 class History(eqx.Module):

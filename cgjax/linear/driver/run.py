@@ -11,10 +11,12 @@ from cgjax._jax import fusion, loops
 from cgjax._jax.transforms import any_in_batch
 from cgjax.core import vectors as vec
 from cgjax.core.progress import Progress
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Severity, Status, first_status, milder_than
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver.history import History
-from cgjax.linear.driver.system import Lanczos, Recurrence, Settings, System
+from cgjax.linear.driver.system import System
+from cgjax.linear.krylov.interface import Lanczos, Recurrence
 
 # A condition number this large is more often bad scaling than anything that CG could overcome.
 _SUSPICIOUS = 1e9
@@ -56,7 +58,7 @@ class Run(NamedTuple):
     @property
     def interrupted(self) -> Flag:
         """Whether it ended with steps to spare, but short of its goal."""
-        return self.status > Status.MAX_STEPS
+        return ~milder_than(Severity.STALLED, self.status)
 
 
 class _RayleighRange(NamedTuple):

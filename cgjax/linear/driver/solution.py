@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from cgjax.core.result import BULKY, Result, Status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status
 from cgjax.core.vectors import Vector
 from cgjax.linear.driver.history import History
 

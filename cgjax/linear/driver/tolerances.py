@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear import probes
-from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.controls import Settings
+from cgjax.linear.driver.system import System
+from cgjax.linear.equilibration import row_sizes
 
 FLOOR_CAP = 1 / 32  # No residual above this share of ‖b‖ passes as the rounding floor.
 _FLOOR_ROOM = 4  # Rounding errors scatter by about so much round their estimate.
@@ -40,7 +42,7 @@ def examine(
 ) -> Rows:
     """`relative` is ‖r‖/‖b‖. `stagnant` says that more steps are futile."""
     space = settings.space
-    norms, W, uneven = probes.scaling(system.A, system.b, can_equilibrate(system), space)
+    norms, W, uneven = row_sizes(system.A, system.b, can_equilibrate(system), space)
     floor = _floor(system.A, space, norms, x, r, stagnant)
     left = space.sum_abs(open_rows(settings, r, system.b, True))
     return Rows(floor, _excess(system, settings, norms, x, r, relative), left, uneven, W)
@@ -101,7 +103,10 @@ def is_null(x: Vector, r: Vector, b: Vector, space: Space) -> Flag:
 
 
 def open_rows(settings: Settings, r: Vector, b: Vector, hidden: Flag | bool) -> Vector:
-    """If rows are `hidden`, `r` without those that are done, whose noise would drown the others."""
+    """Zero the rows that already meet the tolerance, if some are `hidden`.
+
+    Otherwise rounding in a huge row outweighs the residual of the rest.
+    """
     limit = jnp.where(hidden, settings.rtol / 2, 0)
     done = jax.tree.map(lambda r, b: r < limit * b, vec.magnitudes(r), vec.magnitudes(b))
     return vec.zeroed(done, r)

@@ -8,11 +8,12 @@ from jaxtyping import Array, Int
 
 from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver import tolerances
 from cgjax.linear.driver.run import Restart, Run, Scaling, reduction_to
-from cgjax.linear.driver.system import Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.driver.tolerances import Rows
 
 _USEFUL = 0.5  # A restart must shrink the residual by this factor, or the solve has stagnated.

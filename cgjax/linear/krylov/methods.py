@@ -3,8 +3,8 @@
 from typing import Any, Literal, TypeAlias
 
 from cgjax.core.arguments import check_choice
-from cgjax.linear.driver.system import Recurrence
 from cgjax.linear.krylov import bicgstab, minres, recurrence
+from cgjax.linear.krylov.interface import Recurrence
 
 Method: TypeAlias = Literal["cg", "minres", "bicgstab"]
 METHODS: dict[str, Recurrence] = {"cg": recurrence, "minres": minres, "bicgstab": bicgstab}

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status, first_status
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import WHOLE, LinearMap, Scalar, Space, Vector, ratio
-from cgjax.linear.driver.system import Lanczos
+from cgjax.linear.krylov.interface import Lanczos
 
 NAME, HERMITIAN, DEFINITE = "CG", True, True
 

@@ -14,14 +14,16 @@ from jaxtyping import Array, Int
 
 from cgjax._jax import loops
 from cgjax.core import vectors as vec
-from cgjax.core.result import Status
+from cgjax.core.status import Severity, milder_than
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
+from cgjax.linear.controls import Settings
 from cgjax.linear.driver import tolerances, verdict
 from cgjax.linear.driver.drive import no_run, progress_bar, resume
 from cgjax.linear.driver.run import Restart, reduction_to, run
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import Lanczos, Settings, System
+from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
+from cgjax.linear.krylov.interface import Lanczos
 from cgjax.linear.probes import is_complex_linear
 from cgjax.linear.recycling import stacks
 from cgjax.linear.recycling.memory import Recycler, empty
@@ -132,7 +134,7 @@ def drive_with_memory(
     )
 
     x = vec.scale(back, vec.axpy(1, ran.correction, x))
-    sound = (ran.status <= Status.STAGNATED) & ~ran.singular & settings.space.all_finite(x)
+    sound = milder_than(Severity.BROKEN, ran.status) & ~ran.singular & settings.space.all_finite(x)
 
     def attempt(carry: tuple) -> tuple:
         """From the guess if that is `trusted`. If it leads to a failure, the next goes without."""
@@ -141,7 +143,7 @@ def drive_with_memory(
         history = None if last.history is None else last.history._rescaled(lengths=problem.unit)
         earlier = before._replace(num_steps=last.num_steps, history=history)
         sol = resume(system._replace(deflated=trusted), start, settings, earlier, bar, recurrence)
-        misled = trusted & (sol.status > Status.MAX_STEPS)
+        misled = trusted & ~milder_than(Severity.STALLED, sol.status)
         return sol, trusted & ~misled, misled
 
     history = None if ran.history is None else ran.history._rescaled(lengths=back)

@@ -1,5 +1,7 @@
 """The bracketing loop, with one call of the objective in it.
 
+It extrapolates until it has passed a minimum, and then interpolates by cubics: J. Nocedal and
+S. J. Wright, Numerical Optimization (2006), section 3.5. The bracket is kept, and bisected, as in
 W. W. Hager and H. Zhang, A new conjugate gradient method with guaranteed descent and an efficient
 line search (2005), section 4.
 """
@@ -17,8 +19,7 @@ from cgjax.nonlinear.problem import Line, Point, Trial, misfit, rise
 
 _SHRINK = 0.66  # Hager and Zhang's γ: bisect unless two trials have cut the bracket to this.
 _BACKTRACK = 0.9  # A backtracking trial must be clearly shorter than the last.
-_GROWTH = 10.0  # Outwards, for each trial, at first.
-_MOST_GROWTH = 6  # Its exponent rises to this, so that any units are reached in a few trials.
+_GROWTH = 10.0  # For each trial, where the values give no better guess.
 _TRUSTED_GROWTH = 1e6  # A parabola that fits may be followed so far.
 _PARABOLIC = 1e-4  # It fits if its misfit is under this share of its own bend.
 _STEEP, _WALL = 3, 10  # A cubic cannot fit a rise of higher power; above ten, at least halve.
@@ -31,7 +32,7 @@ class Attempt(NamedTuple):
     trial: Trial
     number: Int[Array, ""]  # from 0
     noise: Scalar  # values this close count as equal
-    walled: Flag  # the bracket ends where f is not finite
+    ends_non_finite: Flag  # the bracket ends where f is not finite
 
 
 class Outcome(NamedTuple):
@@ -97,7 +98,7 @@ def search(
         done = accepted | closing | (exhausted & (lowest == t))
         first = vec.where(k == 0, trial, outcome.first)
         outcome = Outcome(point, trial, first, bracket.other, accepted, k + 1)
-        t = jnp.where(exhausted, lowest, _next_length(bracket, k, noise, backtracks))
+        t = jnp.where(exhausted, lowest, _next_length(bracket, noise, backtracks))
         return outcome, bracket, t, exhausted, done
 
     no, endless = jnp.array(False), jnp.full_like(t, jnp.inf)
@@ -119,20 +120,19 @@ def _narrow(bracket: _Bracket, trial: Trial, is_low: Flag) -> _Bracket:
     return _Bracket(vec.where(is_low, trial, low), other, closed | ~is_low, (widths[1], width))
 
 
-def _next_length(bracket: _Bracket, k: Array, noise: Scalar, backtracks: bool) -> Scalar:
+def _next_length(bracket: _Bracket, noise: Scalar, backtracks: bool) -> Scalar:
     low, other, closed, widths = bracket
     width = other.t - low.t
     share, parabolic = _interpolate(low, other, noise)
     guess = low.t + share * width
 
-    growth = _GROWTH ** jnp.clip(k - 2, 1, _MOST_GROWTH).astype(width.dtype)
-    limit = low.t * jnp.where(parabolic & (guess > low.t), _TRUSTED_GROWTH, growth)
+    limit = low.t * jnp.where(parabolic & (guess > low.t), _TRUSTED_GROWTH, _GROWTH)
     outwards = jnp.where(guess > low.t, jnp.minimum(guess, limit), limit)
 
     inside = (share > 0) & (share < (_BACKTRACK if backtracks else 1))
     share = jnp.where(inside & (width < _SHRINK * widths[0]), share, 0.5)
-    blind = ~_finite(other) & (low.t == 0)
-    return jnp.where(closed, low.t + jnp.where(blind, 1 / growth, share) * width, outwards)
+    no_values = ~_finite(other) & (low.t == 0)
+    return jnp.where(closed, low.t + jnp.where(no_values, 1 / _GROWTH, share) * width, outwards)
 
 
 def _interpolate(a: Trial, b: Trial, noise: Scalar) -> tuple[Scalar, Flag]:

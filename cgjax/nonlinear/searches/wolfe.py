@@ -24,8 +24,8 @@ def _loose(search: LineSearch) -> float:
 
 def _wolfe(attempt: Attempt, flat: Flag) -> Flag:
     # Before a region where f is not finite, the slope may never flatten.
-    cornered = attempt.walled & (attempt.number >= _PERSIST)
-    return sufficient_decrease(attempt, ARMIJO) & (flat | cornered)
+    at_edge = attempt.ends_non_finite & (attempt.number >= _PERSIST)
+    return sufficient_decrease(attempt, ARMIJO) & (flat | at_edge)
 
 
 class StrongWolfe(LineSearch):
@@ -34,8 +34,12 @@ class StrongWolfe(LineSearch):
         return _wolfe(attempt, strong_curvature(attempt, c2))
 
 
-class HagerZhang(LineSearch):
-    """An accurate step if it comes cheaply, and else the approximate Wolfe conditions."""
+class AdaptiveWolfe(LineSearch):
+    """The strong Wolfe conditions, with a c₂ that loosens from trial to trial.
+
+    Users know it as "hager-zhang". From that paper it has only the approximate Wolfe conditions, as
+    a last resort, and the rule for bisection. Its trials are cubic steps, not their double secants.
+    """
 
     def accepts(self, attempt: Attempt) -> Flag:
         start, trial, number, *_ = attempt

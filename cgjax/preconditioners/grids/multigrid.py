@@ -16,10 +16,14 @@ from cgjax._jax.transforms import depending_on, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
-from cgjax.core.result import BULKY, Result, Status, first_status
+from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import Operator
-from cgjax.operators.coerce import as_operator, example_vector, trace_system
+from cgjax.operators.coerce import as_operator, example_vector
+from cgjax.operators.tracing import (
+    trace_system,
+)
 from cgjax.preconditioners.entries import without_derivative
 from cgjax.preconditioners.grids import hierarchy, stencil
 from cgjax.preconditioners.grids.hierarchy import Hierarchy, Level

@@ -1,0 +1,106 @@
+"""What each hint to XLA gains: a job that uses it, with the hint and without.
+
+A hint that gains nothing here should go.
+"""
+
+import contextlib
+import statistics
+from functools import partial
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import multigrid
+import numpy as np
+import pyamg
+import scipy.sparse
+from harness import compile_timed, poisson, race, record
+
+import cgjax
+from cgjax._jax import fusion, loops
+
+jax.config.update("jax_enable_x64", True)
+RNG = np.random.default_rng(0)
+ROUNDS = 5
+WITHOUT = {
+    "materialised": (fusion, lambda x, then: then(x)),
+    "outlined": (fusion, lambda fun: fun),
+    "computed_once": (fusion, lambda scalar: scalar),
+    "in_one_kernel": (fusion, lambda update, tree: update(tree)),
+    "in_many_kernels": (fusion, lambda number: number),
+    "in_place_if": (loops, lambda needed, update, x: loops.cond(needed, lambda: update(x), x)),
+}
+
+
+def stencil(side, **options):
+    def solve(b):
+        return cgjax.solve(lambda u: poisson(u) + 0.1 * u, b, **options).x
+
+    return solve, RNG.standard_normal((side, side))
+
+
+def dense(n):
+    F = RNG.standard_normal((n, 2 * n))
+    return lambda A, b: cgjax.solve(A, b).x, F @ F.T, F[:, 0]
+
+
+def sparse(shuffled):
+    A = pyamg.gallery.poisson((316, 316), format="csr")
+    if shuffled:
+        A = A + scipy.sparse.random(*A.shape, 2e-5, rng=RNG) * 1e-3
+    options = {"rtol": 1e-12, "max_steps": 100, "on_failure": "ignore"}
+    op = cgjax.operators.sparse(A + A.T)
+    return lambda op, b: cgjax.solve(op, b, **options).x, op, np.ones(316**2)
+
+
+def cycle():
+    faces = multigrid.conductances(multigrid.lognormal((256, 256)))
+    return lambda *problem: multigrid.ours(*problem).x, faces, np.ones((256, 256))
+
+
+def kernel_entries():
+    def entries(X):
+        return cgjax.operators.kernel(cgjax.gp.Matern32(), X).stored
+
+    return entries, RNG.standard_normal((3000, 4))
+
+
+JOBS = [
+    ("materialised", "100 steps on an irregular sparse matrix", partial(sparse, True)),
+    ("materialised", "100 steps on a banded one", partial(sparse, False)),
+    ("materialised", "a solve with `multigrid`, 256²", cycle),
+    ("outlined", "a stencil solve, 64²", partial(stencil, 64)),
+    ("outlined", "storing a kernel matrix, n = 3,000", kernel_entries),
+    ("computed_once", "a stencil solve, 64²", partial(stencil, 64)),
+    ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
+    ("in_many_kernels", "a dense solve, n = 512", partial(dense, 512)),
+    ("in_place_if", "BiCGStab on a stencil, 512²", partial(stencil, 512, method="bicgstab")),
+]
+
+
+def row(hint, label, job):
+    fun, *args = job()
+    args, (module, plain) = jax.device_put(args), WITHOUT[hint]
+    ways = {
+        "with": contextlib.nullcontext,
+        "without": partial(mock.patch.object, module, hint, plain),
+    }
+    programs, compiling = {}, {way: [] for way in ways}
+    for _ in range(ROUNDS):
+        for way, context in ways.items():
+            jax.clear_caches()
+            with context():
+                programs[way], seconds = compile_timed(fun, *args)
+            compiling[way].append(seconds)
+    first, second = (program(*args) for program in programs.values())
+    assert jnp.linalg.norm(first - second) < 1e-6 * jnp.linalg.norm(first)
+    calls = {way: partial(program, *args) for way, program in programs.items()}
+    warm = race(calls, rounds=500 if first.size < 10**4 else 15)
+    cold = {way: statistics.median(seconds) for way, seconds in compiling.items()}
+    gains = (f"{times['without'] / times['with']:.2f}×" for times in (warm, cold))
+    return [f"`{hint}`", label, *gains]
+
+
+if __name__ == "__main__":
+    header = ["hint", "job", "without it: running", "compiling"]
+    record("fusion", header, [row(*job) for job in JOBS])

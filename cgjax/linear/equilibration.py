@@ -1,0 +1,65 @@
+"""The sizes of an operator's rows, and weights that even them out, from products alone.
+
+D. Ruiz, A scaling algorithm to equilibrate both rows and columns norms in matrices (2001).
+A. M. Bradley and W. Murray, Matrix-free approximate equilibration (2011).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from cgjax._jax import loops
+from cgjax.core import vectors as vec
+from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
+
+ROW_PROBES = 3  # The fewest for which the reciprocal of an estimate has a finite variance.
+RUIZ_ROUNDS = 5  # Each halves the decades between the rows, so sixteen come down to a half.
+_BADLY_SCALED = 1e3  # Noise alone spreads the estimated norms of 10⁷ equal rows by less.
+
+
+def row_norms(A: LinearMap, weights: Vector, like: Vector, seed: Array | int = 0) -> Vector:
+    """The norm of each row of A·diag(weights), whose output is `like`. Most are within 2×."""
+
+    def probe(k: Array, peaks: Vector) -> Vector:
+        image = A(vec.scramble(weights, seed * ROW_PROBES + k))
+        return jax.tree.map(jnp.maximum, peaks, vec.magnitudes(image))
+
+    return loops.repeat(ROW_PROBES, probe, vec.magnitudes(vec.zeros_like(like)))
+
+
+def ruiz_step(W: Vector, norms: Vector, level: Scalar) -> Vector:
+    """Weights that take the row norms of WAW halfway to `level`. `norms` are those of AW."""
+    return jax.tree.map(lambda w, n: jnp.sqrt(w) * (jnp.sqrt(level) / jnp.sqrt(n)), W, norms)
+
+
+class RowSizes(NamedTuple):
+    norms: Vector  # with the largest in place of any zero
+    W: Vector  # if they are `uneven`, weights that give the rows of WAW about the same norm
+    uneven: Flag
+
+
+def row_sizes(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> RowSizes:
+    """The first round of Ruiz's iteration measures the rows. The rest run if they are uneven."""
+
+    def measure(W: Vector, k: Array | int) -> tuple[Vector, Scalar]:
+        norms = row_norms(A, vec.cast_like(W, like), like, k)
+        largest = space.max_abs(norms)
+        return jax.tree.map(lambda n: jnp.where(n > 0, n, largest), norms), largest
+
+    def rebalance(carry: tuple[Array, RowSizes]) -> tuple[Array, RowSizes]:
+        k, old = carry
+        norms, largest = measure(old.W, k)
+        least = space.min(norms)
+        uneven = old.uneven | (largest > _BADLY_SCALED * least)
+        W = ruiz_step(old.W, norms, least)
+        return k + 1, RowSizes(vec.where(k == 0, norms, old.norms), W, uneven)
+
+    def unfinished(carry: tuple[Array, RowSizes]) -> Flag:
+        return carry[0] < jnp.where(carry[1].uneven, RUIZ_ROUNDS, 1)
+
+    ones, no = vec.magnitudes(vec.ones_like(like)), jnp.array(False)
+    if not equilibrate:
+        return RowSizes(measure(ones, 0)[0], None, no)
+    return loops.while_loop(unfinished, rebalance, (jnp.int32(0), RowSizes(ones, ones, no)))[1]
