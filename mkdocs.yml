@@ -1,33 +1,26 @@
 site_name: cgjax
 site_description: Conjugate gradients for JAX
-strict: true
-exclude_docs: |
-  tools/*.py
-  __pycache__/
-hooks: [docs/tools/pages.py]
-watch: [README.md, cgjax, notebooks]
+# Zensical reads this file. `docs/tools/pages.py` fills this folder, and then runs it.
+docs_dir: build/docs
 extra_css: [tools/style.css]
 
 validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer, search.highlight, toc.follow]
   palette:
     - media: "(prefers-color-scheme: light)"
       primary: teal
-      toggle: { icon: material/weather-night, name: Dark }
+      toggle: { icon: lucide/moon, name: Dark }
     - media: "(prefers-color-scheme: dark)"
       scheme: slate
       primary: teal
-      toggle: { icon: material/weather-sunny, name: Light }
+      toggle: { icon: lucide/sun, name: Light }
 
 markdown_extensions:
-  - pymdownx.arithmatex: { generic: true }
   - pymdownx.highlight
   - pymdownx.superfences
   - tables
@@ -60,6 +53,8 @@ nav:
       - sparse.md
       - grids.md
       - recycling.md
+      - least-squares.md
+      - determinants.md
   - Optimisation:
       - minimize.md
       - bounds.md
@@ -67,9 +62,11 @@ nav:
       - implicit.md
   - Models:
       - gp.md
+      - gp-large.md
       - integrations.md
   - In practice:
       - failures.md
+      - saving.md
       - compiling.md
       - scaling.md
       - command-line.md

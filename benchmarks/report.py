@@ -165,6 +165,7 @@ TABLES = {
     "preconditioners": preconditioners,
     "multigrid": multigrid,
     "recycling": recycling,
+    "fusion": lambda: whole("fusion"),
     "reading": lambda: whole("reading"),
 }
 

@@ -1,4 +1,4 @@
-"""From the names of a nonlinear CG method's parts to the parts. No other file reads a name."""
+"""From the names that users give for β, the line search and the restarts, to those parts."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias

@@ -1,39 +1,51 @@
-"""MkDocs hooks: the README and the notebooks as pages, and formulas as MathML."""
+"""Build or serve the site: `python docs/tools/pages.py build`, or `serve`.
 
-import html
+Zensical has no hooks, so this first gathers the pages in `build/docs`: the manual, the README and
+the notebooks with their stored outputs. Formulas become MathML, which browsers draw themselves.
+"""
+
 import re
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import nbconvert
 from latex2mathml.converter import convert
-from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[2]
-FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+PAGES = ROOT / "build" / "docs"
+# Code is matched only so that a dollar in it is left alone.
+FORMULA = re.compile(r"```.*?```|`[^`\n]*`|\$\$(.+?)\$\$|\$([^$\n]+)\$", re.DOTALL)
 
 
-def on_files(files, config):
-    def add(name, content):
-        files.append(File.generated(config, name, content=content))
+def drawn(found):
+    block, inline = found.groups()
+    if block is None and inline is None:
+        return found[0]
+    mathml = convert(block or inline, display="inline" if block is None else "block")
+    return re.sub(r"[*_|\[\]]", lambda mark: f"&#{ord(mark[0])};", mathml)  # Not for Markdown.
 
-    add("index.md", (ROOT / "README.md").read_text("utf-8").replace("](docs/", "]("))
-    for path in sorted(ROOT.glob("notebooks/*.ipynb")):
+
+def gather():
+    shutil.rmtree(PAGES, ignore_errors=True)
+    shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
+    readme = (ROOT / "README.md").read_text("utf-8")
+    (PAGES / "index.md").write_text(readme.replace("](docs/", "]("), "utf-8")
+    (folder := PAGES / "notebooks").mkdir()
+    for path in ROOT.glob("notebooks/*.ipynb"):
         resources = {"unique_key": path.stem}
         text, resources = nbconvert.MarkdownExporter().from_filename(str(path), resources)
-        add(f"notebooks/{path.stem}.md", text.replace("](../docs/", "](../"))
+        (folder / f"{path.stem}.md").write_text(text.replace("](../docs/", "](../"), "utf-8")
         for name, picture in resources["outputs"].items():
-            add(f"notebooks/{name}", picture)
-    return files
+            (folder / name).write_bytes(picture)
+    for page in PAGES.rglob("*.md"):
+        text = re.sub(
+            r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb", r"](\1.md", page.read_text("utf-8")
+        )
+        page.write_text(FORMULA.sub(drawn, text), "utf-8")
 
 
-def on_page_markdown(text, **_):
-    return re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb", r"](\1.md", text)
-
-
-def on_page_content(content, **_):
-    """Browsers draw MathML themselves, so the site needs no script from elsewhere."""
-
-    def drawn(found):
-        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
-
-    return FORMULA.sub(drawn, content)
+if __name__ == "__main__":
+    gather()
+    sys.exit(subprocess.call([sys.executable, "-m", "zensical", *sys.argv[1:]], cwd=ROOT))

@@ -1,4 +1,4 @@
-"""Completes the docstrings for the site's reference, and warns of an argument that has no entry.
+"""Completes the docstrings for the site's reference, and fails on an argument that has no entry.
 
 A docstring may give one entry to several names, and may begin one with "As for `other`.".
 Here each name gets its own entry, with the other's words in place.
@@ -6,13 +6,11 @@ Here each name gets its own entry, with the other's words in place.
 
 import importlib
 import inspect
-import logging
 import re
 from pathlib import Path
 
 import griffe
 
-log = logging.getLogger("mkdocs.reference")  # A strict build fails on its warnings.
 NAMES = Path(__file__).resolve().parents[1] / "api.md"
 SECTION = re.compile(r"^(Args|Attributes):\n((?:    .*\n?)+)", re.MULTILINE)
 # Users get these, and never construct them.
@@ -28,8 +26,7 @@ def entries(block):
 def meaning(thing, name):
     sections = dict(SECTION.findall(inspect.getdoc(thing) or ""))
     if (text := entries(sections.get("Args", "")).get(name)) is None:
-        log.warning(f"The docstring of {thing.__qualname__} does not explain `{name}`.")
-        return ""
+        raise LookupError(f"The docstring of {thing.__qualname__} does not explain `{name}`.")
     return re.sub(r"^As for `([\w.]+)`\.", lambda m: meaning(named(m[1], thing), name), text)
 
 
