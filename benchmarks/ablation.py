@@ -16,7 +16,7 @@ from cutest_problems import load, names, peers
 from harness import record
 
 import cgjax
-from cgjax.nonlinear import restart
+from cgjax.nonlinear import metrics, restart, termination
 from cgjax.nonlinear.searches import bracket, wolfe
 
 NEVER = 10**9
