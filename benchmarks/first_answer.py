@@ -56,6 +56,13 @@ def cold_race(funs, *args, rounds):
     return {name: statistics.median(r[name] for r in runs) for name in funs}
 
 
+def first_call(fun):
+    """Seconds of a call outside `jit`, once JAX has compiled the caller's own few operations."""
+    jax.clear_caches()
+    jnp.sum((B * (1 + B) + poisson(B) + 1.5 * B * B) ** 2)
+    return timed(fun, jnp.full_like(B, 0.1))[1]
+
+
 def again(fun):
     """A call outside `jit`, with an array and a Python float that no earlier call has had."""
     numbers = itertools.count(1)
@@ -67,14 +74,17 @@ def stencil_table():
         return jnp.sum(solver(lambda u: poisson(u) + weight * c * u, B * (1 + c)) ** 2)
 
     values = {name: partial(total, solver) for name, solver in SOLVERS.items()}
-    columns = []
+    runs = [{name: first_call(f) for name, f in values.items()} for _ in range(7)]
+    eager = {name: statistics.median(r[name] for r in runs) for name in values}
+    columns = [[f"{t:.2f} ({t / eager['lineax']:.2f}×)" for t in eager.values()]]
     for funs in (values, {name: jax.grad(f) for name, f in values.items()}):
         first = cold_race(funs, B, rounds=7)
         second = race({name: again(f) for name, f in funs.items()})
         columns.append([f"{t:.2f} ({t / first['lineax']:.2f}×)" for t in first.values()])
         peer = second["JAX's `cg`"]
         columns.append([f"{1e3 * t:.1f} ({t / peer:.3f}×)" for t in second.values()])
-    header = ["solver", "compile, s", "again, ms", "gradient: compile, s", "gradient: again, ms"]
+    header = ["solver", "first call, s", "compile, s", "again, ms"]
+    header += ["gradient: compile, s", "gradient: again, ms"]
     record("first-answer", header, zip(SOLVERS, *columns, strict=True), "lineax")
 
 

@@ -21,7 +21,7 @@ from cgjax._jax import fusion, loops
 
 jax.config.update("jax_enable_x64", True)
 RNG = np.random.default_rng(0)
-ROUNDS = 5
+ROUNDS = 3
 WITHOUT = {
     "materialised": (fusion, lambda x, then: then(x)),
     "outlined": (fusion, lambda fun: fun),
@@ -58,6 +58,11 @@ def cycle():
     return lambda *problem: multigrid.ours(*problem).x, faces, np.ones((256, 256))
 
 
+def recycled():
+    b = RNG.standard_normal((128, 128))
+    return lambda b: cgjax.solve(poisson, b, recycle=cgjax.recycler(b), rtol=1e-8).x, b
+
+
 def kernel_entries():
     def entries(X):
         return cgjax.operators.kernel(cgjax.gp.Matern32(), X).stored
@@ -74,7 +79,7 @@ JOBS = [
     ("computed_once", "a stencil solve, 64²", partial(stencil, 64)),
     ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
     ("in_many_kernels", "a dense solve, n = 512", partial(dense, 512)),
-    ("in_place_if", "BiCGStab on a stencil, 512²", partial(stencil, 512, method="bicgstab")),
+    ("in_place_if", "a solve with a recycler, 128²", recycled),
 ]
 
 

@@ -162,6 +162,7 @@ TABLES = {
     "operators": lambda: whole("first-answer-operators"),
     "steps": steps,
     "short solves": lambda: whole("short-solves"),
+    "long solves": lambda: whole("long-solves"),
     "preconditioners": preconditioners,
     "multigrid": multigrid,
     "recycling": recycling,

@@ -5,6 +5,7 @@ Our gain comes from updating the direction first, which spares XLA a copy of it 
 
 The second table shows what a solve costs beside its steps. It takes implicit steps of the heat
 equation in a `scan`, with default settings, and each solve needs only about 19 steps of CG.
+The third has long solves, in full and in mixed precision.
 """
 
 from functools import partial
@@ -22,7 +23,7 @@ RTOL = 1e-12  # In force in every step, and out of reach in so few.
 
 
 def lineax_solve(A, b, rtol, throw=False, **options):
-    like = jax.ShapeDtypeStruct(b.shape, b.dtype)
+    like = jax.eval_shape(lambda: b)
     A = lineax.FunctionLinearOperator(A, like, lineax.positive_semidefinite_tag)
     return lineax.linear_solve(A, b, lineax.CG(rtol, rtol, **options), throw=throw).value
 
@@ -79,6 +80,45 @@ def short_row(side, count):
     return [f"{side}²", *cells]
 
 
+def long_row(name, side, A):
+    """To the default tolerance. Each answer's true residual is checked."""
+    b = jnp.asarray(np.random.default_rng(0).standard_normal((side, side)))
+    k = jnp.asarray(np.random.default_rng(1).uniform(1, 2, (side + 2, side + 2)))
+
+    def ours(b, k, **options):
+        return (sol := cgjax.solve(partial(A, k), b, **options)).x, sol.num_steps
+
+    solves = {
+        "full": ours,
+        "mixed": partial(ours, precision="mixed"),
+        "jax": lambda b, k: jax.scipy.sparse.linalg.cg(partial(A, k), b, tol=1e-10),
+    }
+    programs = {way: compile_timed(f, b, k) for way, f in solves.items()}
+    calls = {way: partial(program, b, k) for way, (program, _) in programs.items()}
+    results = {way: call() for way, call in calls.items()}
+    for x, _ in results.values():
+        assert jnp.linalg.norm(b - A(k, x)) < 1.1e-10 * jnp.linalg.norm(b)
+    seconds = race(calls, rounds=15 if side < 200 else 3, warm=False)
+    cells = (f"{seconds[way] / seconds['jax']:.2f}× ({programs[way][1]:.1f})" for way in calls)
+    steps = " / ".join(str(results[way][1]) for way in ("full", "mixed"))
+    return [f"{name}, {side}²", steps, *cells]
+
+
+def diffusion(k, u):
+    p = jnp.pad(u, 1)
+    down, across = k[1:, 1:-1] * jnp.diff(p, axis=0)[:, 1:-1], k[1:-1, 1:] * jnp.diff(p)[1:-1]
+    return 0.01 * u - jnp.diff(down, axis=0) - jnp.diff(across)
+
+
+LONG = [
+    ("Poisson", 64, lambda k, u: poisson(u)),
+    ("Poisson", 256, lambda k, u: poisson(u)),
+    ("Poisson", 512, lambda k, u: poisson(u)),
+    ("shifted", 1024, lambda k, u: poisson(u) + 0.01 * u),
+    ("variable coefficients", 512, diffusion),
+]
+
+
 if __name__ == "__main__":
     cases = [(512, 400, 9), (1024, 200, 5), (3240, 100, 3)]
     rows = [step_row("float64", *case) for case in cases]
@@ -88,3 +128,5 @@ if __name__ == "__main__":
     rows = [short_row(*case) for case in [(16, 100), (64, 100), (256, 20), (1024, 3)]]
     header = ["grid", "cgjax", "cgjax, `rtol=1e-10`", "JAX's `cg`", "lineax"]
     record("short-solves", header, rows, "lineax")
+    header = ["operator", "steps: full / mixed", "full", "mixed", "JAX's `cg`"]
+    record("long-solves", header, [long_row(*case) for case in LONG])

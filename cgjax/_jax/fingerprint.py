@@ -13,10 +13,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var
+from jax.extend.core import Literal
 
 from cgjax._jax.closure import Closure
-from cgjax._jax.jaxprs import all_inputs, is_jaxpr, opened, with_inputs
+from cgjax._jax.jaxprs import all_inputs, alone, is_jaxpr, opened
 
 OURS = "cgjax_"
 """Starts the name of each `jit` of ours whose trace holds nothing of a user's."""
@@ -140,12 +140,13 @@ def _rule(jaxpr: Any, eqn: Any, outer: tuple) -> Hashable:
     is_plain = eqn.primitive.name == "custom_jvp_call" and not eqn.params["symbolic_zeros"]
     if not is_plain or len(outer) == _DEEPEST_RULE:
         raise Opaque
-    inputs = [Var(u.aval) for u in eqn.invars]
-    alone = with_inputs(jaxpr, inputs, eqns=[eqn.replace(invars=inputs)], outvars=eqn.outvars)
+    operation = alone(jaxpr, eqn)
 
     def derivative(*args: Any) -> Any:
         def call(varied: dict) -> list:
-            return jax.core.eval_jaxpr(alone, [], *(varied.get(k, u) for k, u in enumerate(args)))
+            return jax.core.eval_jaxpr(
+                operation, [], *(varied.get(k, u) for k, u in enumerate(args))
+            )
 
         varied = {
             k: u

@@ -40,7 +40,7 @@ def outlined(fun: Callable[[T], T]) -> Callable[[T], T]:
     return jax.jit(lambda x: loops.cond(_true(), lambda: fun(x), x)) if _on_cpu() else fun
 
 
-def computed_once(scalar: Array) -> Array:
+def computed_once(scalar: T) -> T:
     """XLA would copy a scalar's formula into each kernel that reads it, making them all differ."""
     return lax.optimization_barrier(scalar) if _on_cpu() else scalar
 

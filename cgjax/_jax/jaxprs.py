@@ -27,6 +27,12 @@ def with_inputs(jaxpr: Any, inputs: Sequence, **changes: Any) -> Jaxpr:
     return jaxpr.replace(constvars=[], invars=list(inputs), debug_info=unnamed, **changes)
 
 
+def alone(jaxpr: Any, eqn: Any) -> Jaxpr:
+    """One equation of `jaxpr`, as a function of its operands."""
+    inputs = [Var(u.aval) for u in eqn.invars]
+    return with_inputs(jaxpr, inputs, eqns=[eqn.replace(invars=inputs)], outvars=eqn.outvars)
+
+
 def equations(jaxpr: Any) -> Iterator:
     """Those of `jaxpr`, and of every jaxpr inside it."""
     for equation in jaxpr.eqns:

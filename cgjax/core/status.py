@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     NOT_A_STENCIL = 13
     BREAKDOWN = 14
     INFEASIBLE = 15
+    SINGULAR = 16
 
 
 def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:

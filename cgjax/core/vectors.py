@@ -233,7 +233,7 @@ def ones_like(x: Vector) -> Vector:
 
 def where(condition: ArrayLike, x: Any, y: Any) -> Any:
     """One of two pytrees of the same structure."""
-    return jax.tree.map(lambda u, v: jnp.where(condition, u, v), x, y)
+    return jax.tree.map(lambda u, v: u if u is v else jnp.where(condition, u, v), x, y)
 
 
 def zeroed(flags: Any, x: Vector) -> Vector:

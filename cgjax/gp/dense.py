@@ -18,8 +18,8 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.linear.controls import Settings
+from cgjax.linear.driver.screen import FLOOR_CAP
 from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.tolerances import FLOOR_CAP
 from cgjax.linear.logdet import Estimate, with_derivative
 from cgjax.operators.base import Operator, matmul
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix

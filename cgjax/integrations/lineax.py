@@ -37,6 +37,7 @@ _RESULTS = {
     Status.CONVERGED: lineax.RESULTS.successful,
     Status.MAX_STEPS: lineax.RESULTS.max_steps_reached,
     Status.STAGNATED: lineax.RESULTS.stagnation,
+    Status.SINGULAR: lineax.RESULTS.singular,
     Status.NON_FINITE: lineax.RESULTS.singular,
 }
 

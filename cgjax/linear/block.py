@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
-from cgjax.linear.controls import Adjoint, Controls
+from cgjax.linear.controls import Adjoint, Controls, Precision
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.solve import as_system
@@ -22,6 +22,7 @@ def solve_block(
     x0: Vector | None = None,
     *,
     method: Method = "cg",
+    precision: Precision = "full",
     preconditioner: Any = None,
     null_space: Vector | None = None,
     rtol: ArrayLike | None = None,
@@ -42,7 +43,7 @@ def solve_block(
         A: As for `cgjax.solve`. It still maps one vector.
         B: The right-hand sides, as columns.
         x0: First guesses, like `B`.
-        method, preconditioner, null_space, rtol, atol, max_steps: As for `cgjax.solve`.
+        method, precision, preconditioner, null_space, rtol, atol, max_steps: As for `cgjax.solve`.
         adjoint, history, progress, on_failure, axis_name: As for `cgjax.solve`.
 
     Example:
@@ -62,7 +63,7 @@ def solve_block(
     space = Space.named(axis_name)
     n = space.size(B) // jax.core.max_dim(shapes[0][-1], 1)
     controls = Controls.checked(
-        n, rtol, atol, max_steps, on_failure, adjoint, history, progress, space
+        n, rtol, atol, max_steps, on_failure, adjoint, history, progress, space, precision
     )
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
     return solve_checked(Request(A, M, B, x0, controls, null_space, method), columns=True)

@@ -5,16 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.controls import Controls
+from cgjax.linear.driver.solution import Solution
 from cgjax.linear.solve import as_system
-from cgjax.linear.staged import Request, solve_staged
+from cgjax.linear.staged import Request, in_stages, solve_staged
 from cgjax.operators.tracing import (
     compiled_system,
+    trace_user_code,
 )
 
 _TOL = 1e-5
@@ -59,7 +62,13 @@ def cg(
     rtol = arguments.nonnegative("tol", tol) if rtol is None else rtol
     limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
     controls = Controls.checked(vec.size(b), rtol, atol, limit, "ignore")
-    return compiled_system(_cg, A, M, b, x0, controls, is_traced(stop_gradient(b)))
+    abstract = is_traced(stop_gradient(b))
+    A, M, b = trace_user_code(A, M, b, others=(x0, controls))
+    sol = in_stages(
+        lambda stage: compiled_system(_cg, A, M, b, x0, controls, abstract, stage),
+        at_once=is_traced((A, M, b, x0, controls)),
+    )
+    return sol.x, compiled(_info, sol.status, sol.num_steps)
 
 
 def _cg(
@@ -69,12 +78,18 @@ def _cg(
     x0: Vector | None,
     controls: Controls,
     abstract: bool,
-) -> tuple[Vector, Int[Array, ""]]:
+    stage: Any,
+) -> Solution:
     A, sign = _positive(A, b)
     M = None if M is None else _positive(M, b)[0]
-    sol = solve_staged(Request(A, M, vec.scale(sign, b), x0, controls), False, abstract)
-    unreached = (sol.status == Status.MAX_STEPS) | (sol.status == Status.STAGNATED)
-    return sol.x, jnp.where(unreached, jnp.maximum(sol.num_steps, 1), -sol.status)
+    return solve_staged(
+        Request(A, M, vec.scale(sign, b), x0, controls, stage=stage), False, abstract
+    )
+
+
+def _info(status: Int[Array, ""], num_steps: Int[Array, ""]) -> Int[Array, ""]:
+    unreached = (status == Status.MAX_STEPS) | (status == Status.STAGNATED)
+    return jnp.where(unreached, jnp.maximum(num_steps, 1), -status)
 
 
 def _positive(A: LinearMap, like: Vector) -> tuple[LinearMap, Scalar]:

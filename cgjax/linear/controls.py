@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict, get_args
 
 import equinox as eqx
 import jax
@@ -15,6 +15,8 @@ from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy
 from cgjax.core.vectors import WHOLE, Space, Vector
+
+Precision: TypeAlias = Literal["full", "mixed"]
 
 
 class Adjoint(TypedDict, total=False):
@@ -54,6 +56,10 @@ class Settings(eqx.Module):
     space: Space = eqx.field(static=True, default=WHOLE)
     patience: Int[Array, ""] | None = None
     """Give up, as at the step limit, after so many steps that do not halve the residual."""
+    diagnoses: bool = eqx.field(static=True, default=False)
+    """Whether a failure is examined for a singular operator. Our own inner solves need not be."""
+    mixed: bool = eqx.field(static=True, default=False)
+    """Whether the steps of a float64 solve are taken in float32."""
     zero_is_default: bool = eqx.field(static=True, default=False)
     """For a derivative's solve that inherits a traced `rtol`."""
 
@@ -85,8 +91,16 @@ class Settings(eqx.Module):
             rtol, by_default = jnp.where(self.rtol == 0, default, self.rtol), self.rtol == 0
         if max_steps is None:
             max_steps = arguments.step_limit("max_steps", default_max_steps(space.size(like)))
-        tolerances = (jnp.asarray(rtol, dtype), jnp.asarray(self.atol, dtype))
-        return Settings(*tolerances, max_steps, by_default, self.on_failure, self.truncate, space)
+        return dataclasses.replace(
+            self,
+            rtol=jnp.asarray(rtol, dtype),
+            atol=jnp.asarray(self.atol, dtype),
+            max_steps=max_steps,
+            by_default=by_default,
+            space=space,
+            diagnoses=not self.truncate,
+            zero_is_default=False,
+        )
 
 
 class Controls(eqx.Module):
@@ -110,12 +124,16 @@ class Controls(eqx.Module):
         history: Any = False,
         progress: Any = False,
         space: Space = WHOLE,
+        precision: Any = "full",
     ) -> "Controls":
+        arguments.check_choice("precision", precision, get_args(Precision))
         arguments.check_flag("history", history)
         arguments.check_flag("progress", progress)
+        forward = Settings.checked(rtol, atol, max_steps, on_failure)
+        backward = adjoint_settings(adjoint, on_failure, rtol, max_steps)
         return cls(
-            Settings.checked(rtol, atol, max_steps, on_failure),
-            adjoint_settings(adjoint, on_failure, rtol, max_steps),
+            dataclasses.replace(forward, mixed=precision == "mixed"),
+            dataclasses.replace(backward, mixed=precision == "mixed"),
             history_room(history, max_steps, default_max_steps(n)),
             progress,
             space.axes,

@@ -19,12 +19,16 @@ RUIZ_ROUNDS = 5  # Each halves the decades between the rows, so sixteen come dow
 _BADLY_SCALED = 1e3  # Noise alone spreads the estimated norms of 10⁷ equal rows by less.
 
 
+def row_probe(A: LinearMap, weights: Vector, known: Vector, seed: Array | int) -> Vector:
+    """The `known` estimates of the row norms of A·diag(weights), raised by one more product."""
+    return jax.tree.map(jnp.maximum, known, vec.magnitudes(A(vec.scramble(weights, seed))))
+
+
 def row_norms(A: LinearMap, weights: Vector, like: Vector, seed: Array | int = 0) -> Vector:
     """The norm of each row of A·diag(weights), whose output is `like`. Most are within 2×."""
 
-    def probe(k: Array, peaks: Vector) -> Vector:
-        image = A(vec.scramble(weights, seed * ROW_PROBES + k))
-        return jax.tree.map(jnp.maximum, peaks, vec.magnitudes(image))
+    def probe(k: Array, known: Vector) -> Vector:
+        return row_probe(A, weights, known, seed * ROW_PROBES + k)
 
     return loops.repeat(ROW_PROBES, probe, vec.magnitudes(vec.zeros_like(like)))
 

@@ -13,6 +13,10 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Space, Vector
 from cgjax.linear.driver.solution import Solution
 
+# c, as a share of A's size. Rounding in the long sum ⟨q, x⟩ enters the residual times c, and must
+# stay under that of Ax. As b has no part along Q, a small c costs no steps.
+_SHIFT = 2**-8
+
 
 def solve_with_null_space(
     solve: Callable[[LinearMap, LinearMap | None, Vector, Vector], Solution],
@@ -35,10 +39,10 @@ def solve_with_null_space(
     def project(v: Vector) -> Vector:
         return vec.sub(v, null_part(v))
 
-    # Any c of the size of A's eigenvalues will do.
     probe = vec.scramble(vec.ones_like(b))
-    c = stop_gradient(space.norm(A(probe)) / space.norm(probe))
-    c = jnp.where(c == 0, 1, c)
+    gain = stop_gradient(space.norm(A(probe)) / space.norm(probe))
+    gain = jnp.where(gain == 0, 1, gain)
+    c = gain * max(_SHIFT, vec.epsilon(b) ** 0.5)
     # If b lies mostly in the null space, what one projection leaves is mostly rounding error there.
     rough = project(b)
     b = project(rough)
@@ -57,7 +61,7 @@ def solve_with_null_space(
 
     # If Q is not null, that solved another system. The residual of this one shows it.
     residual, size = stop_gradient(
-        (space.norm(vec.sub(b, A(x))), c * space.norm(x) + space.norm(rough))
+        (space.norm(vec.sub(b, A(x))), gain * space.norm(x) + space.norm(rough))
     )
     allowed = 2 * jnp.maximum(sol.tolerance, sol.residual_norm) + 4 * vec.epsilon(b) * size
     status = jnp.where(

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from cgjax.core import arguments
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
-from cgjax.linear.controls import Adjoint, Controls
+from cgjax.linear.controls import Adjoint, Controls, Precision
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
@@ -25,6 +25,7 @@ def solve(
     x0: Vector | None = None,
     *,
     method: Method = "cg",
+    precision: Precision = "full",
     preconditioner: Any = None,
     null_space: Vector | None = None,
     recycle: Recycler | None = None,
@@ -47,6 +48,8 @@ def solve(
         b: An array, or any pytree of arrays that `A` maps to one like it.
         x0: A first guess. The default is zero.
         method: "cg"; "minres" for a Hermitian A of any signs; "bicgstab" for any A.
+        precision: With "mixed", a float64 solve takes its steps in float32, which is quicker on a
+            long one. The answer is as accurate as with "full".
         preconditioner: An operator that approximates A⁻¹, in any form that `A` may take. It must
             be Hermitian positive definite, except for BiCGStab.
         null_space: A vector like `b` that `A` maps to zero, or several on an extra last axis.
@@ -77,8 +80,19 @@ def solve(
     check_method(method)
     if recycle is not None:
         check_memory(recycle, b, "b", method)
+        if precision == "mixed":
+            raise ValueError('`recycle` needs `precision="full"`. Leave out one of the two.')
     controls = Controls.checked(
-        space.size(b), rtol, atol, max_steps, on_failure, adjoint, history, progress, space
+        space.size(b),
+        rtol,
+        atol,
+        max_steps,
+        on_failure,
+        adjoint,
+        history,
+        progress,
+        space,
+        precision,
     )
     return solve_checked(Request(A, M, b, x0, controls, null_space, method, recycle))
 

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
-from cgjax._jax.cache import compiled, holds_user_code
+from cgjax._jax.cache import compiled, holds_user_code, is_eager
 from cgjax._jax.placement import placed_like
 from cgjax._jax.transforms import is_traced, stop_gradient
 from cgjax._jax.transposition import adjoint_of, in_transposable_form, transposable
 from cgjax.core import vectors as vec
 from cgjax.core.failure import enforce
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Space, Vector
 from cgjax.linear.controls import Controls, Settings
 from cgjax.linear.driver import derivative
-from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.drive import Program, best_program, drive
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov.methods import METHODS, Method
@@ -45,6 +47,7 @@ class Request(NamedTuple):
     null_space: Vector | None = None
     method: Method = "cg"
     memory: Recycler | None = None
+    stage: Any = None  # the `program` of `drive`, or None for the whole solve
 
     @property
     def others(self) -> tuple:
@@ -61,8 +64,22 @@ def solve_checked(request: Request, columns: bool = False) -> Solution:
         b = _in_dtypes(b, one) if columns else one
     # JAX can only transpose in an abstract b. With a concrete one, a failure can raise at once.
     abstract = is_traced(stop_gradient(b))
-    sol = compiled(solve_staged, request._replace(A=A, M=M, b=b), columns, abstract)
+    request = request._replace(A=A, M=M, b=b)
+    sol = in_stages(
+        lambda stage: compiled(solve_staged, request._replace(stage=stage), columns, abstract),
+        at_once=request.memory is not None or controls.progress or is_traced(request),
+    )
     return sol if abstract else enforce(sol, controls.forward.on_failure)
+
+
+def in_stages(solve: Callable[[Any], Solution], at_once: bool) -> Solution:
+    """`solve(stage)`. Where the attempt runs now, the rescue is compiled only if it is needed."""
+    if at_once or not is_eager():
+        return solve(None)
+    sol = solve(Program.ATTEMPT)
+    if np.any(np.asarray(sol.status) == Status.RUNNING):
+        return solve(sol._state)
+    return dataclasses.replace(sol, _state=None)
 
 
 def _one_column(B: Vector) -> Vector:
@@ -79,17 +96,23 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
     if isinstance(A, Sparse) and A.pattern.ordering.order is not None and request.memory is None:
         return _in_own_order(A, request, columns, abstract)
     method = METHODS[request.method]
-    by_column = Solution(0, -1, 0, 0, 0, 0, _method=method.NAME)  # type: ignore[arg-type]
+    by_column = Solution(0, -1, 0, 0, 0, 0, _state=0, _method=method.NAME)  # type: ignore[arg-type]
 
-    def each(fun: Callable, out_axes: Any) -> Callable:
-        return jax.vmap(fun, -1, out_axes) if columns else fun
+    def each(fun: Callable, out_axes: Any, in_axes: Any = -1) -> Callable:
+        return jax.vmap(fun, in_axes, out_axes) if columns else fun
 
     @jax.jit  # The adjoint shares this trace, unless its options make another program.
-    def solve_one(b: Vector, x0: Any, controls: Controls, memory: Recycler | None) -> Solution:
-        return solve_system(request._replace(b=b, x0=x0, controls=controls, memory=memory))
+    def solve_one(b: Vector, x0: Any, controls: Controls, memory: Any, state: Any) -> Solution:
+        stage = request.stage if state is None else state
+        changes = {"controls": controls, "memory": memory, "stage": stage}
+        return solve_system(request._replace(b=b, x0=x0, **changes))
 
     def forward(b: Vector) -> Solution:
-        return each(lambda b, x0: solve_one(b, x0, controls, request.memory), by_column)(b, x0)
+        def one(b: Vector, x0: Any, state: Any) -> Solution:
+            return solve_one(b, x0, controls, request.memory, state)
+
+        state = None if request.stage is Program.ATTEMPT else request.stage
+        return each(one, by_column, (-1, -1, 0))(b, x0, state)
 
     if not abstract:
         return forward(b)
@@ -104,7 +127,7 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
         options = controls.backward
         plain = Controls(options, options, axes=controls.axes)
         if general is None:
-            sol, system = solve_one(b, None, plain, None), System(traced, M, b)
+            sol, system = solve_one(b, None, plain, None, None), System(traced, M, b)
             return derivative.diagnose_symmetry(sol, system, options.resolve(b), unverified=True)
         fixed = trace_preconditioner(M, b)
         AH, MH = adjoint_of(general, b), derivative.adjoint_preconditioner(fixed, b)
@@ -138,7 +161,7 @@ def _in_own_order(A: Sparse, request: Request, columns: bool, abstract: bool) ->
 
 def solve_system(request: Request) -> Solution:
     """A differentiable solve. Only its derivatives apply a failure policy."""
-    A, M, b, x0, controls, null_space, method, memory = request
+    A, M, b, x0, controls, null_space, method, memory, stage = request
     space = Space(controls.axes)
     A, b = trace_system(A, b, space=space, others=request.others)
     x0 = None if x0 is None else vec.cast_like(x0, b)
@@ -146,13 +169,15 @@ def solve_system(request: Request) -> Solution:
     if null_space is not None:
 
         def definite(*system: Any) -> Solution:
-            return solve_system(Request(*system, controls, None, method, memory))  # type: ignore[call-arg]
+            return solve_system(Request(*system, controls, None, method, memory, stage))  # type: ignore[call-arg]
 
         return solve_with_null_space(definite, A, M, b, x0, null_space, space)
     system, x0, controls, memory = stop_gradient((System(A, M, b), x0, controls, memory))
-    plan = (controls.forward.resolve(b, space), controls.history_steps, controls.progress)
+    settings = controls.forward.resolve(b, space)
+    plan = (settings, controls.history_steps, controls.progress)
     if memory is None:
-        solution = drive(system, x0, *plan, METHODS[method])
+        program = best_program(system, settings) if stage is None else stage
+        solution = drive(system, x0, *plan, METHODS[method], program)
     else:
         solution = drive_with_memory(system, x0, *plan, memory)
     invert = _Invert(M, controls.backward.resolve(b, space), method)

@@ -24,9 +24,7 @@ from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.solve import as_system
-from cgjax.operators.tracing import (
-    compiled_system,
-)
+from cgjax.operators.tracing import compiled_system
 
 
 class Truncated(NamedTuple):

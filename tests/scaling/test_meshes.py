@@ -129,17 +129,19 @@ def test_a_step_has_two_all_reduces_and_gathers_nothing(kind, M):
     text = run.as_text()
     computations = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
     bodies = [computations[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
-    # The loop of steps is the innermost one that has inner products and no search for a maximum.
-    (step,) = (
+    # A loop of steps is an innermost one that has inner products and no search for a maximum.
+    # The rescue may have its own.
+    steps = [
         body
         for body in bodies
         if "reduce_sum" in body and "reduce_max" not in body and " while(" not in body
-    )
-    branches = re.findall(r"branch_computations=\{(.*?)\}", step)
-    step += "".join(computations[name] for names in branches for name in names.split(", "))
-    assert "collective-permute" in step
-    assert 1 <= len(re.findall(r" all-reduce(?:-start)?\(", step)) <= 2
-    assert "all-gather" not in text and "f64[32,32]" not in step
+    ]
+    assert steps and "all-gather" not in text
+    for step in steps:
+        branches = re.findall(r"branch_computations=\{(.*?)\}", step)
+        step += "".join(computations[name] for names in branches for name in names.split(", "))
+        assert "collective-permute" in step and "f64[32,32]" not in step
+        assert 1 <= len(re.findall(r" all-reduce(?:-start)?\(", step)) <= 2
     assert relative_error(stencil(np.asarray(run(b))), b) < 1e-9
 
 

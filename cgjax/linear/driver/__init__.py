@@ -1,1 +1,1 @@
-"""What runs a recurrence: restarts, the test of the true residual, and the derivative rule."""
+"""What runs a recurrence: the attempt, the rescue, and the derivative rule. Start at `drive.py`."""

@@ -20,7 +20,7 @@ from cgjax.core.failure import enforce
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.drive import best_program, drive
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
@@ -80,7 +80,9 @@ def derivative_solve(
         return general_solve(general, M, b, solve)
 
     def checked(system: System, unverified: bool) -> Vector:
-        solution = drive(system, None, settings, method=method)
+        solution = drive(
+            system, None, settings, method=method, program=best_program(system, settings)
+        )
         if not hermitian and (method.HERMITIAN or unverified):
             solution = diagnose_symmetry(solution, system, settings, unverified)
         return report(solution, settings, context).x

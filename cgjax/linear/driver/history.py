@@ -39,15 +39,19 @@ class History(eqx.Module):
         return dataclasses.replace(self, _norms=self._norms.at[self._num_steps].set(norm))
 
     def _with_step(
-        self, count: Int[Array, ""], norm: Scalar, step: Lanczos | None, equilibrated: Flag | None
+        self, count: Int[Array, ""], norm: Scalar, step: Lanczos | None, rescaled: Flag | None
     ) -> Self:
         """Record what has made the steps number `count`."""
         rows = (self._alphas, self._betas, self._lengths)
         if step is not None:
-            # An equilibrated run's coefficients are those of another operator.
-            kept = (count > self._num_steps) & (equilibrated is None or ~equilibrated)
+            # A rescaled run's coefficients are those of another operator.
+            kept = (count > self._num_steps) & (rescaled is None or ~rescaled)
             index = jnp.where(kept, count - 1, len(self._alphas))
-            rows = jax.tree.map(lambda row, u: row.at[index].set(u, mode="drop"), rows, tuple(step))
+            rows = jax.tree.map(
+                lambda row, u: row.at[index].set(u.astype(row.dtype), mode="drop"),
+                rows,
+                tuple(step),
+            )
         return type(self)(self._norms.at[count].set(norm), *rows, count)
 
     def _rescaled(self, lengths: Scalar | int = 1, size: Scalar | int = 1) -> Self:

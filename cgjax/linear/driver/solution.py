@@ -27,8 +27,8 @@ _ADVICE = {
     Status.NOT_POSITIVE_DEFINITE: (
         "found that the operator is not positive definite",
         "It is indefinite, not symmetric, or singular with b outside its range: "
-        "`cgjax.check_operator(A, b)` says which. Adding a multiple of the identity may help. If A "
-        'is symmetric and indefinite, use `solve(method="minres")`.',
+        "`cgjax.check_operator(A, b)` says which. Adding a multiple of the identity may help, or "
+        '`solve(null_space=)`. If A is symmetric and indefinite, use `solve(method="minres")`.',
     ),
     Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE: (
         "found that the preconditioner is not positive definite",
@@ -51,6 +51,12 @@ _ADVICE = {
         "met a non-finite value (NaN or infinity)",
         "Look for one in b, x0, the operator and the preconditioner, or for an answer too large "
         "for the dtype. `cgjax.check_operator(A, b)` tests the operator.",
+    ),
+    Status.SINGULAR: (
+        "found that the operator looks singular, with part of b outside its range,",
+        "x has the least residual that it reached. If A maps some vectors to zero, as a Neumann "
+        "problem does a constant, pass them to `solve` as `null_space=`. If not, it is not "
+        f"symmetric, or is too ill-conditioned for the dtype: {_CHECK}.",
     ),
     Status.BREAKDOWN: (
         "broke down, and again on a restart,",
@@ -90,6 +96,7 @@ class Solution(Result):
     tolerance: Float[Array, "..."]
     history: History | None = eqx.field(metadata=BULKY)
     recycle: Any = eqx.field(default=None, metadata=BULKY)
+    _state: Any = eqx.field(default=None, metadata=BULKY, repr=False)  # after a first stage
     _method: str = eqx.field(default="CG", static=True, repr=False)
 
     def _explain(self) -> str:

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from cgjax._jax.invariants import hoisted
+from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
-from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
+from cgjax.core.vectors import LinearMap, Scalar, Vector
+
+_TINY = 64  # unknowns
 
 
 class System(NamedTuple):
@@ -20,8 +23,11 @@ class System(NamedTuple):
     """The rounding error in each entry of b, where that is more than ε times the entry."""
     least_norm: bool = False
     """A is singular, and scaling its rows would lead away from the solution of least norm."""
-    deflated: bool | Flag = False
-    """The guess rests on eigenvectors that no run has seen, and one may be a null vector."""
+
+    @property
+    def is_tiny(self) -> bool:
+        """Then a solve takes less time than XLA needs to hand its set-up to another thread."""
+        return vec.at_most(vec.size(self.b), _TINY)
 
     def prepared(self, buckets: Buckets) -> "System":
         """The same system on joined vectors, with the work that all products share already done."""

@@ -31,11 +31,12 @@ _MEASURE_EVERY = 8  # It takes two more inner products, and a null vector rules 
 
 
 class _Operator(NamedTuple):
-    """What the first step finds out about A and M."""
+    """What the steps find out about A and M."""
 
     M_gain: Scalar  # a power of two, which keeps M's outputs in range
     A_gain: Scalar  # and the squares of A's
     complex_linear: Flag
+    p_over_v: Scalar  # in length, for a recent p: it shows how near A is to singular
 
 
 class _Best(NamedTuple):
@@ -59,7 +60,6 @@ class State(eqx.Module):
     unit: Scalar
     best: _Best
     operator: _Operator
-    p_over_v: Scalar  # in length, for a recent p: it shows how near A is to singular
     first: Flag
     num_steps: Int[Array, ""]
     space: Space = eqx.field(static=True)
@@ -96,8 +96,7 @@ def init(M: LinearMap | None, x: Vector, r: Vector, space: Space, taken: Int[Arr
         rr=rr,
         unit=unit,
         best=_Best(x, rr, is_latest=yes),
-        operator=_Operator(one, one, complex_linear=yes),
-        p_over_v=one,
+        operator=_Operator(one, one, complex_linear=yes, p_over_v=one),
         first=yes,
         num_steps=taken,
         space=space,
@@ -136,14 +135,13 @@ def step(A: LinearMap, M: LinearMap | None, state: State) -> State:
         rr=rr,
         best=best,
         operator=operator,
-        p_over_v=_p_over_v(state, p, v, operator),
         first=jnp.array(False),
         num_steps=state.num_steps + 1,
     )
 
 
 def measure(old: State, new: State) -> Scalar:
-    return new.p_over_v
+    return new.operator.p_over_v
 
 
 def _least_residual(
@@ -151,7 +149,7 @@ def _least_residual(
 ) -> tuple[Array, Scalar]:
     """ω, which minimises ‖s − ωt‖ unless that makes it too small, and that norm squared."""
     ss, ts = space.dot(s, s), space.scalar(t, s, operator.complex_linear)
-    size, s_norm, t_norm = jnp.abs(ts), jnp.sqrt(ss), _norm(t, operator, space)
+    size, s_norm, t_norm = jnp.abs(ts), jnp.sqrt(ss), _norm(t, operator.A_gain, space)
     cosine = ratio(size, s_norm * t_norm, size > 0)
     used = jnp.where(t_norm > 0, jnp.maximum(cosine, _LEAST_COSINE), 0)
     sign = jnp.where(size > 0, jnp.sign(ts), 1)
@@ -162,7 +160,7 @@ def _least_residual(
 def _first_product(
     A: LinearMap, M: LinearMap | None, p: Vector, state: State
 ) -> tuple[Vector, Vector, _Operator]:
-    """y = Mp and v = Ay. The first step also examines the two operators with them."""
+    """y = Mp and v = Ay. Some steps also examine the two operators with them."""
     first, space, known = state.first, state.space, state.operator
     y, M_gain = p, known.M_gain
     if M is not None:
@@ -174,12 +172,20 @@ def _first_product(
         return A(u if M is None else vec.scale(M_gain, M(u)))
 
     linear = is_complex_linear(first, known.complex_linear, AM, p, v, space)
-    return y, v, _Operator(M_gain, scale_once(first, known.A_gain, v, space), linear)
+    due = first | (state.num_steps % _MEASURE_EVERY == 0)
+
+    def measured() -> tuple[Scalar, Scalar]:
+        gain = jnp.where(first, space.unit_scale(v), known.A_gain)
+        p_over_v = jnp.sqrt(space.dot(p, p)) / _norm(v, gain, space)
+        return gain, jnp.where(due, p_over_v, known.p_over_v)
+
+    A_gain, p_over_v = loops.if_any(due, measured, (known.A_gain, known.p_over_v))
+    return y, v, _Operator(M_gain, A_gain, linear, p_over_v)
 
 
-def _norm(image: Vector, operator: _Operator, space: Space) -> Scalar:
-    scaled = vec.scale(operator.A_gain, image)
-    return jnp.sqrt(space.dot(scaled, scaled)) * vec.reciprocal(operator.A_gain)
+def _norm(image: Vector, gain: Scalar, space: Space) -> Scalar:
+    scaled = vec.scale(gain, image)
+    return jnp.sqrt(space.dot(scaled, scaled)) * vec.reciprocal(gain)
 
 
 def _keep_best(state: State, rr: Scalar) -> tuple[_Best, Scalar]:
@@ -192,16 +198,3 @@ def _keep_best(state: State, rr: Scalar) -> tuple[_Best, Scalar]:
         (state.best.x, vec.reciprocal(state.unit)),
     )
     return _Best(x, jnp.fmin(rr, state.best.rr), is_latest), back
-
-
-def _p_over_v(state: State, p: Vector, v: Vector, operator: _Operator) -> Scalar:
-    due, space, old = (
-        state.first | (state.num_steps % _MEASURE_EVERY == 0),
-        state.space,
-        state.p_over_v,
-    )
-
-    def measured() -> Scalar:
-        return jnp.where(due, jnp.sqrt(space.dot(p, p)) / _norm(v, operator, space), old)
-
-    return loops.if_any(due, measured, old)

@@ -17,9 +17,10 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Severity, milder_than
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver import tolerances, verdict
-from cgjax.linear.driver.drive import no_run, progress_bar, resume
-from cgjax.linear.driver.run import Restart, reduction_to, run
+from cgjax.linear.driver.attempt import scaled
+from cgjax.linear.driver.drive import progress_bar, resume
+from cgjax.linear.driver.rescue.plan import max_condition
+from cgjax.linear.driver.run import Run, Start, reduction_to, run
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
@@ -114,27 +115,27 @@ def drive_with_memory(
     """As `drive`, but the result holds the next memory."""
     blank = empty(system.b, stacks.length(memory.vectors))
     memory = dataclasses.replace(vec.cast_like(memory, blank), age=memory.age)
-    problem = verdict.scaled(system, settings, guessed=True, definite=True)
+    problem = scaled(system, settings, guessed=True, definite=True)
     guesses = vec.scale(problem.unit, _guesses(memory, x0))
     guesses = Basis(guesses, stacks.mapped(system.A, guesses), None)
     back, method = vec.reciprocal(problem.unit), _prepared(system, settings.space, memory, guesses)
     x, r = _start(problem.system.b, method, guesses)
 
     bar = progress_bar(recurrence, settings) if progress else None
-    norm, before = settings.space.norm(r), no_run(system.b, settings, history_steps)
+    norm, before = settings.space.norm(r), Run.none(system.b, history_steps)
     if before.history is not None:
         before = before._replace(history=before.history._with_residual(back * norm))
     reduction = reduction_to(problem.tolerance, r, norm)
     # Where uneven rows may do harm, the run stops, and leaves them to the driver.
-    watch = tolerances.may_equilibrate(system, settings)
-    restart = Restart(r, back * norm, reduction, None, before.scaling if watch else None)
+    start = Start(r, back * norm, reduction, max_condition(system, settings))
     patience = jnp.maximum(settings.max_steps // 4, _LEAST_PATIENCE)
-    ran, end = run(
-        method, system, dataclasses.replace(settings, patience=patience), restart, before, bar
-    )
+    impatient = dataclasses.replace(settings, patience=patience)
+    end, ran = run(method, system.A, system.M, start, impatient, before, bar)
 
-    x = vec.scale(back, vec.axpy(1, ran.correction, x))
-    sound = milder_than(Severity.BROKEN, ran.status) & ~ran.singular & settings.space.all_finite(x)
+    x = vec.scale(back, vec.axpy(1, end.x, x))
+    singular = settings.by_default is not False and ran.watch.exceeds(1 / vec.epsilon(x))
+    sound = milder_than(Severity.BROKEN, ran.status) & ~jnp.asarray(singular)
+    sound &= settings.space.all_finite(x)
 
     def attempt(carry: tuple) -> tuple:
         """From the guess if that is `trusted`. If it leads to a failure, the next goes without."""
@@ -142,7 +143,7 @@ def drive_with_memory(
         start = vec.where(trusted, x, vec.zeros_like(x) if x0 is None else x0)
         history = None if last.history is None else last.history._rescaled(lengths=problem.unit)
         earlier = before._replace(num_steps=last.num_steps, history=history)
-        sol = resume(system._replace(deflated=trusted), start, settings, earlier, bar, recurrence)
+        sol = resume(system, start, settings, earlier, bar, recurrence)
         misled = trusted & ~milder_than(Severity.STALLED, sol.status)
         return sol, trusted & ~misled, misled
 
@@ -151,7 +152,10 @@ def drive_with_memory(
     sol, trusted, _ = loops.while_loop(lambda carry: carry[2], attempt, carry)
     memory = _next(memory, method, end.window, sol.x, sol.num_steps)
     usable = trusted & settings.space.all_finite(memory)
-    return dataclasses.replace(sol, recycle=vec.where(usable, memory, blank))
+    # A memory that misled is dropped, but the next solve can still start from this one's answer.
+    answer = vec.where(sol.converged, sol.x, vec.zeros_like(sol.x))
+    fresh = dataclasses.replace(blank, solutions=_with_solution(blank, answer))
+    return dataclasses.replace(sol, recycle=vec.where(usable, memory, fresh))
 
 
 def _prepared(system: System, space: Space, memory: Recycler, guesses: Basis) -> _Deflated:
@@ -214,7 +218,10 @@ def _next(
 ) -> Recycler:
     old = (memory.vectors, memory.images, memory.shift)
     new = loops.if_any(method.fresh, lambda: window.best(method.geometry), old)
-    solutions = stacks.joined(stacks.of(x), jax.tree.map(lambda u: u[:-1], memory.solutions))
     age = jnp.where(method.fresh, 0, memory.age) + steps
     W, AW, shift = vec.where(method.fresh, new, old)
-    return Recycler(solutions, W, AW, shift, age)
+    return Recycler(_with_solution(memory, x), W, AW, shift, age)
+
+
+def _with_solution(memory: Recycler, x: Vector) -> Stack:
+    return stacks.joined(stacks.of(x), jax.tree.map(lambda u: u[:-1], memory.solutions))

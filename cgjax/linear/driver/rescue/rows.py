@@ -12,13 +12,11 @@ from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear import probes
 from cgjax.linear.controls import Settings
+from cgjax.linear.driver.screen import ROW_SLACK
 from cgjax.linear.driver.system import System
 from cgjax.linear.equilibration import row_sizes
 
-FLOOR_CAP = 1 / 32  # No residual above this share of ‖b‖ passes as the rounding floor.
 _FLOOR_ROOM = 4  # Rounding errors scatter by about so much round their estimate.
-ROW_SLACK = 8  # The row norms are estimates, and their noise must cost an ordinary solve no steps.
-_PLAINLY_MET = 64  # With every |rᵢ| within so many times rtol·|bᵢ|, no row can be hidden.
 
 
 class Rows(NamedTuple):
@@ -29,12 +27,6 @@ class Rows(NamedTuple):
     open_sum: Scalar  # of the residuals of the rows that are not done
     uneven: Flag
     W: Vector  # weights that would even the rows out, or None if this solve can use none
-
-
-def plainly_met(settings: Settings, r: Vector, b: Vector) -> Flag:
-    """Whether every row is so close by itself that none can be hidden. That needs no products."""
-    margins = vec.axpy(-1 / (_PLAINLY_MET * settings.rtol), vec.magnitudes(r), vec.magnitudes(b))
-    return settings.space.sum_abs(jax.tree.map(lambda m: jnp.minimum(m, 0), margins)) == 0
 
 
 def examine(
@@ -99,7 +91,7 @@ def _excess(
 
 def is_null(x: Vector, r: Vector, b: Vector, space: Space) -> Flag:
     """Whether xᴴAx, which should be bᴴx, is lost in the residual: A then all but annihilates x."""
-    return ~(space.dot(b, x) > _FLOOR_ROOM * space.dot(*vec.magnitudes((x, r))))
+    return ~(jnp.abs(space.inner(b, x)) > _FLOOR_ROOM * space.dot(*vec.magnitudes((x, r))))
 
 
 def open_rows(settings: Settings, r: Vector, b: Vector, hidden: Flag | bool) -> Vector:
