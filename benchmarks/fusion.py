@@ -25,7 +25,6 @@ ROUNDS = 3
 WITHOUT = {
     "materialised": (fusion, lambda x, then: then(x)),
     "outlined": (fusion, lambda fun: fun),
-    "computed_once": (fusion, lambda scalar: scalar),
     "in_one_kernel": (fusion, lambda update, tree: update(tree)),
     "in_many_kernels": (fusion, lambda number: number),
     "in_place_if": (loops, lambda needed, update, x: loops.cond(needed, lambda: update(x), x)),
@@ -58,9 +57,11 @@ def cycle():
     return lambda *problem: multigrid.ours(*problem).x, faces, np.ones((256, 256))
 
 
-def recycled():
-    b = RNG.standard_normal((128, 128))
-    return lambda b: cgjax.solve(poisson, b, recycle=cgjax.recycler(b), rtol=1e-8).x, b
+def batch():
+    def solve(b):
+        return cgjax.solve(lambda u: u + 0.3 * poisson(u), b, preconditioner=lambda u: u / 2).x
+
+    return jax.vmap(solve), RNG.standard_normal((100, 32, 32))
 
 
 def kernel_entries():
@@ -76,10 +77,9 @@ JOBS = [
     ("materialised", "a solve with `multigrid`, 256²", cycle),
     ("outlined", "a stencil solve, 64²", partial(stencil, 64)),
     ("outlined", "storing a kernel matrix, n = 3,000", kernel_entries),
-    ("computed_once", "a stencil solve, 64²", partial(stencil, 64)),
     ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
     ("in_many_kernels", "a dense solve, n = 512", partial(dense, 512)),
-    ("in_place_if", "a solve with a recycler, 128²", recycled),
+    ("in_place_if", "100 preconditioned solves under `vmap`, 32²", batch),
 ]
 
 

@@ -40,11 +40,6 @@ def outlined(fun: Callable[[T], T]) -> Callable[[T], T]:
     return jax.jit(lambda x: loops.cond(_true(), lambda: fun(x), x)) if _on_cpu() else fun
 
 
-def computed_once(scalar: T) -> T:
-    """XLA would copy a scalar's formula into each kernel that reads it, making them all differ."""
-    return lax.optimization_barrier(scalar) if _on_cpu() else scalar
-
-
 def in_one_kernel(update: Callable[[T], T], tree: T) -> T:
     """`update(tree)` in a loop of one trip, since XLA makes one kernel of a small loop."""
     if not _on_cpu() or shards.in_shard_map():

@@ -65,7 +65,7 @@ def cond(needed: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
 
 
 def in_place_if(needed: Bool[Array, ""], update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` where it is needed. A branch would copy `tree` even when it is not."""
+    """`update(tree)` where it is needed. Under `vmap`, unlike a branch, it runs only if it is."""
     return while_loop(
         lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (needed, tree)
     )[1]

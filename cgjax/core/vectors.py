@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cgjax._jax import fusion, shards
+from cgjax._jax import shards
 from cgjax._jax.placement import placed_like
 
 Vector: TypeAlias = Any
@@ -193,7 +193,7 @@ def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     twice_bias = 2 * (info.maxexp - 1)
     exponent = twice_bias + shift - (lax.bitcast_convert_type(value, bits) >> info.nmant)
     exponent = lax.clamp(bits.type(1), exponent, bits.type(twice_bias - 1))
-    return fusion.computed_once(lax.bitcast_convert_type(exponent << info.nmant, value.dtype))
+    return lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
 
 
 def scale(a: ArrayLike, x: Vector) -> Vector:

@@ -24,10 +24,7 @@ from cgjax.operators.coerce import as_operand, as_operator
 from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET, KernelMatrix
 from cgjax.operators.kernel_matrices.points import Inputs
-from cgjax.operators.tracing import (
-    compiled_system,
-    trace_system,
-)
+from cgjax.operators.tracing import compiled_system, trace_system
 
 
 def gaussian_logpdf(

@@ -24,9 +24,7 @@ from cgjax.linear.driver.solution import Solution
 from cgjax.linear.recycling.memory import Recycler, check_memory
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    trace,
-)
+from cgjax.operators.tracing import trace
 
 
 class Hypergradient(Result):

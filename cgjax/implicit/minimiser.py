@@ -23,10 +23,7 @@ from cgjax.implicit.optimality import Checks, Optimality, Rule, checked, differe
 from cgjax.linear.controls import Adjoint, Settings
 from cgjax.linear.driver.derivative import attach, derivative_solve
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    trace,
-    trace_preconditioner,
-)
+from cgjax.operators.tracing import trace, trace_preconditioner
 
 CONTEXT = (
     "The derivative of a minimiser needs a solve with its Hessian, whose settings are `adjoint=`. "

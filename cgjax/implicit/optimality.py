@@ -19,10 +19,7 @@ from cgjax.implicit.box import INFEASIBLE
 from cgjax.implicit.stationarity import worst_row
 from cgjax.linear.controls import Settings, adjoint_settings
 from cgjax.linear.driver.derivative import attach
-from cgjax.operators.tracing import (
-    as_preconditioner,
-    trace_preconditioner,
-)
+from cgjax.operators.tracing import as_preconditioner, trace_preconditioner
 
 
 class Optimality(Result):

@@ -21,9 +21,7 @@ from cgjax.linear.krylov.methods import METHODS, Method
 from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    trace,
-)
+from cgjax.operators.tracing import trace
 
 if TYPE_CHECKING:
     import lineax

@@ -15,10 +15,7 @@ from cgjax.linear.controls import Controls
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, in_stages, solve_staged
-from cgjax.operators.tracing import (
-    compiled_system,
-    trace_user_code,
-)
+from cgjax.operators.tracing import compiled_system, trace_user_code
 
 _TOL = 1e-5
 

@@ -13,9 +13,7 @@ from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.solve import solve
 from cgjax.operators.coerce import as_operator, example_vector
-from cgjax.operators.tracing import (
-    compiled_system,
-)
+from cgjax.operators.tracing import compiled_system
 
 
 class OperatorReport(eqx.Module):

@@ -27,10 +27,7 @@ from cgjax.linear.driver.system import System
 from cgjax.linear.equilibration import row_norms
 from cgjax.operators.base import Matrix
 from cgjax.operators.coerce import as_operand, as_operator, example_vector
-from cgjax.operators.tracing import (
-    trace_preconditioner,
-    trace_rectangular,
-)
+from cgjax.operators.tracing import trace_preconditioner, trace_rectangular
 
 
 def least_squares(

@@ -29,10 +29,7 @@ from cgjax.linear.probes import is_asymmetric
 from cgjax.linear.quadrature import quadrature
 from cgjax.operators.base import Factored, Whitener
 from cgjax.operators.coerce import as_operator, example_vector
-from cgjax.operators.tracing import (
-    compiled_system,
-    trace,
-)
+from cgjax.operators.tracing import compiled_system, trace
 
 NUM_PROBES = 15  # With y that makes 16 columns, which suits vector units.
 _TOLERATED_ASYMMETRY = 1e-3  # It changes the determinant only by its square.

@@ -13,10 +13,7 @@ from cgjax.linear.driver.solution import Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
 from cgjax.linear.staged import Request, solve_checked
-from cgjax.operators.coerce import (
-    as_operand,
-    as_operator,
-)
+from cgjax.operators.coerce import as_operand, as_operator
 
 
 def solve(

@@ -28,12 +28,7 @@ from cgjax.linear.recycling.memory import Recycler
 from cgjax.operators.coerce import check_matrix
 from cgjax.operators.sparse_formats.matrix import Sparse
 from cgjax.operators.sparse_formats.ordering import take
-from cgjax.operators.tracing import (
-    trace,
-    trace_preconditioner,
-    trace_system,
-    trace_user_code,
-)
+from cgjax.operators.tracing import trace, trace_preconditioner, trace_system, trace_user_code
 
 
 class Request(NamedTuple):

@@ -9,9 +9,7 @@ from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.recurrence import State
 from cgjax.linear.solve import as_system
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    compiled_system,
-)
+from cgjax.operators.tracing import compiled_system
 
 
 def init(

@@ -29,10 +29,7 @@ from cgjax.nonlinear.method import DEFAULT_BETA, Beta, Method, assemble, directi
 from cgjax.nonlinear.minimum import History, Minimum
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    as_preconditioner,
-    trace_preconditioner,
-)
+from cgjax.operators.tracing import as_preconditioner, trace_preconditioner
 
 
 def minimize(

@@ -30,11 +30,7 @@ from cgjax.nonlinear.method import (
 )
 from cgjax.nonlinear.problem import Point, Problem, Tolerances, evaluator
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import (
-    as_preconditioner,
-    trace,
-    trace_preconditioner,
-)
+from cgjax.operators.tracing import as_preconditioner, trace, trace_preconditioner
 
 _SAME_GRADIENT = 10  # At the floor, rounding alone changes the gradient by up to this factor.
 

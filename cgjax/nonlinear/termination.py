@@ -153,7 +153,7 @@ _NOISE_ROOM = 4  # A jump that one failed search has met is seldom the largest.
 
 
 def value_noise(tolerances: Tolerances, monitor: Monitor, point: Point) -> Scalar:
-    """The least change in the value that is known_true more than rounding."""
+    """The least change in the value that is surely more than rounding."""
     return jnp.maximum(tolerances.eps**_NOISE_POWER * _size(point), monitor.f_noise)
 
 

@@ -13,9 +13,7 @@ from cgjax._jax.transposition import adjoint_of, linearize
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.operators.tracing import (
-    Traced,
-)
+from cgjax.operators.tracing import Traced
 
 
 def linearised_gradient(fun: Callable[[Vector], Scalar], x: Vector) -> LinearMap:

@@ -8,10 +8,7 @@ from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.operators.base import Dense
 from cgjax.operators.coerce import as_operator, check_square, example_vector
-from cgjax.operators.tracing import (
-    Traced,
-    trace_system,
-)
+from cgjax.operators.tracing import Traced, trace_system
 
 
 def symmetrized(A: Any, like: Vector | None = None) -> LinearMap:

@@ -16,9 +16,7 @@ from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.operators.base import Factored, Matrix, Operator
 from cgjax.operators.coerce import as_matrix, as_operator, example_vector
 from cgjax.operators.sparse_formats.ordering import Ordering, take
-from cgjax.operators.tracing import (
-    compiled_system,
-)
+from cgjax.operators.tracing import compiled_system
 from cgjax.preconditioners.entries import check_diagonal
 
 

@@ -18,10 +18,7 @@ from cgjax.linear.solve import solve
 from cgjax.operators.base import Matrix, Operator
 from cgjax.operators.coerce import as_operator, example_vector
 from cgjax.operators.sparse_formats.ordering import Ordering
-from cgjax.operators.tracing import (
-    compiled_system,
-    trace_user_code,
-)
+from cgjax.operators.tracing import compiled_system, trace_user_code
 from cgjax.preconditioners.diagonal import jacobi
 from cgjax.preconditioners.entries import without_derivative
 

@@ -16,9 +16,7 @@ from cgjax.core import vectors as vec
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import matmul
 from cgjax.operators.coerce import as_operator, example_array
-from cgjax.operators.tracing import (
-    compiled_system,
-)
+from cgjax.operators.tracing import compiled_system
 from cgjax.preconditioners.low_rank import LowRank, known_noise
 
 

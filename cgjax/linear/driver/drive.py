@@ -128,9 +128,7 @@ def _attempt(
     settings = problem.settings
 
     def steps(start: Start, state: State) -> tuple[Vector, Run]:
-        start = start._replace(
-            max_condition=fusion.computed_once(plan.max_condition(system, settings))
-        )
+        start = start._replace(max_condition=plan.max_condition(system, settings))
         end, ran = run(method, system.A, system.M, start, settings, state.run, bar)
         return end.x, ran
 

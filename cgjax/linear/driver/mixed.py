@@ -27,11 +27,9 @@ from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.interface import Recurrence
 
-_REPLACE, _RESTART = (
-    0.1,
-    1e-4,
-)  # The fall in the residual between two in float64: CG's, and others'.
-_MOST_STEPS = 200  # And CG's steps, since rounding in float32 grows with the correction.
+_REPLACE = 0.1  # The fall in CG's residual between two that are computed in float64.
+_RESTART = 1e-4  # And in that of the other methods, which must start again each time.
+_MOST_STEPS = 200  # of CG between two, since rounding in float32 grows with the correction
 _DRIFT = 2  # If the true residual is so many times the recurrence's, float32 has lost its way.
 _LEAST_PATIENCE = 100  # It is also given up after a quarter of the step limit without halving it.
 

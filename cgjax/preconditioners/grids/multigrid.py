@@ -21,9 +21,7 @@ from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import LinearMap
 from cgjax.operators.base import Operator
 from cgjax.operators.coerce import as_operator, example_vector
-from cgjax.operators.tracing import (
-    trace_system,
-)
+from cgjax.operators.tracing import trace_system
 from cgjax.preconditioners.entries import without_derivative
 from cgjax.preconditioners.grids import hierarchy, stencil
 from cgjax.preconditioners.grids.hierarchy import Hierarchy, Level

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from cgjax._jax.fusion import computed_once
 from cgjax.core import vectors as vec
 from cgjax.core.status import Status
 from cgjax.core.vectors import Flag, Scalar
@@ -54,6 +53,4 @@ def without_null_guess(problem: Problem, verdict: State) -> State:
         aim=problem.tolerance,
         rescue=first_plan(problem, verdict.run.num_steps)._replace(from_guess=jnp.array(False)),
     )
-    return vec.where(
-        computed_once(verdict.rescue.from_guess & ending & unmet & null), afresh, verdict
-    )
+    return vec.where(verdict.rescue.from_guess & ending & unmet & null, afresh, verdict)

@@ -8,7 +8,6 @@ correction, so `x` is rounded once a run and is never lost.
 import jax
 import jax.numpy as jnp
 
-from cgjax._jax.fusion import computed_once
 from cgjax.core import vectors as vec
 from cgjax.core.status import Severity, Status, first_status, milder_than
 from cgjax.core.vectors import Flag, Scalar
@@ -29,21 +28,21 @@ def judge(problem: Problem, state: State) -> State:
     # A run does not keep its best iterate. So on a singular system, run again and stop there.
     suspect, least = singular.diagnose(problem, state)
     retrace = suspect & ~old.retracing & ~_may_retry(problem, old)
-    retrace = computed_once(retrace & (least < jnp.minimum(state.latest.norm, state.before.norm)))
+    retrace &= least < jnp.minimum(state.latest.norm, state.before.norm)
     best, stagnant = _keep(problem, state, near_singular, suspect, retrace)
     finite = best.norm < jnp.inf
     met = finite & (best.norm <= problem.accepted)
     found = _examine(problem, state, best, met, stagnant, near_singular)
     small = met | (best.norm < found.floor)
 
-    hidden = computed_once(small & (found.excess > 1))
+    hidden = small & (found.excess > 1)
     gained = (found.excess < _USEFUL * old.excess) | (found.open_sum < _USEFUL * old.open_sum)
     stagnant = jnp.where(hidden, ~gained, stagnant)
 
     harmed = (
         suspect | (run.status == Status.STAGNATED) | (found.uneven & (hidden | _interrupted(state)))
     )
-    retry = computed_once(_may_retry(problem, old) & harmed & finite)
+    retry = _may_retry(problem, old) & harmed & finite
     again = retry
     if not problem.definite:  # Such a breakdown may be bad luck, so it gets a second chance.
         again |= (run.status == Status.BREAKDOWN) & (old.full_run | ~stagnant)
@@ -105,7 +104,7 @@ def _keep(
     trusted = state.unchecked | (old.norm == 0) | (sound & ~suspect & (new.norm < jnp.inf))
     useful = jnp.where(new.norm / 2 < problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
     stagnant = ~trusted & ~(new.norm < useful * old.norm)
-    better = computed_once(~retrace & (trusted | (new.norm < old.norm)))
+    better = ~retrace & (trusted | (new.norm < old.norm))
     return vec.where(better, new, old), stagnant
 
 
