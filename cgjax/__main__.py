@@ -1,4 +1,4 @@
-"""Solve a Hermitian positive definite system by conjugate gradients, in float64.
+"""Solve a linear system from a file, in float64: by CG, MINRES or BiCGStab, as the matrix needs.
 
 With no FILE, solve a built-in heat problem and check the gradient through the solve.
 """
@@ -12,11 +12,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float
 
 import cgjax
 from cgjax import preconditioners
 from cgjax._formats.matrices import read_matrix, read_vector, write_vector
+from cgjax.linear.driver.messages import explain
+from cgjax.linear.krylov.methods import METHODS, Method
 
 _PRECONDITIONERS: dict[str, Callable] = {
     "none": lambda A: None,
@@ -28,6 +31,11 @@ _PRECONDITIONERS: dict[str, Callable] = {
     "nystrom": lambda A: preconditioners.nystrom(A, key=jax.random.key(0)),
     "pivoted_cholesky": lambda A: preconditioners.pivoted_cholesky(A, 100, key=jax.random.key(0)),
 }
+_ASYMMETRY = 1e-10  # Relative to the diagonal, so that large entries elsewhere cannot hide a fault.
+_NEGLIGIBLE = 1e-8  # Of the largest in its row: so small a diagonal entry is a zero, rounded.
+_LIMITS = {"rtol": "--rtol", "max_steps": "--max-steps"}  # as advice is to spell them
+_OPTIONS = _LIMITS | {"preconditioner": "--preconditioner", "null_space": "--null-space"}
+_OPTIONS |= {name: f"--method {name}" for name in METHODS}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         "file", nargs="?", type=Path, metavar="FILE", help="the matrix: .mtx, .mtx.gz, .npz or .npy"
     )
     add("--rhs", help="'ones' (default), 'random', or a file: CSV, text, .npy or .mtx")
+    add("--method", choices=METHODS, help="default: the first of these that suits the matrix")
     add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
     add("--max-steps", type=int, help="step limit (default: 10n, and at least 1000)")
     add("--preconditioner", choices=_PRECONDITIONERS, help="default: jacobi")
@@ -49,13 +58,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _report(sol: cgjax.Solution, b: np.ndarray | Array) -> None:
+def _report(sol: cgjax.Solution, b: np.ndarray | Array, options: dict[str, str]) -> None:
     relative = float(sol.residual_norm) / (float(np.linalg.norm(b)) or 1)
     print(f"status:         {cgjax.Status(int(sol.status)).name.lower()}")
     print(f"steps:          {sol.num_steps}")
     print(f"true residual:  {relative:.2e} (relative to b)")
     if not sol.converged:
-        raise cgjax.ConvergenceError(sol.message)
+        raise cgjax.ConvergenceError(explain(sol, sol._method, options))
 
 
 def _demonstrate(args: argparse.Namespace) -> None:
@@ -73,7 +82,7 @@ def _demonstrate(args: argparse.Namespace) -> None:
     cooling, h = 0.01, 1e-6
     (_, sol), gradient = evaluate(cooling)
     print("problem:        steady heat on a 64 x 64 plate, matrix-free")
-    _report(sol, b)
+    _report(sol, b, _LIMITS)
     difference = (evaluate(cooling + h)[0][0] - evaluate(cooling - h)[0][0]) / (2 * h)
     print(f"gradient:       {gradient:.6f} (mean temperature by cooling rate)")
     error = abs(gradient / difference - 1)
@@ -90,30 +99,85 @@ def _vector(source: str, n: int) -> np.ndarray:
     return vector
 
 
+def _asymmetry(matrix: scipy.sparse.csr_array) -> str | None:
+    """Two entries that show that the matrix is not Hermitian, if there are any."""
+    adjoint = matrix.conj(copy=False).T.tocsr()
+    parts = ("indptr", "indices", "data")
+    if all(np.array_equal(getattr(matrix, part), getattr(adjoint, part)) for part in parts):
+        return None
+    skew, root = abs(matrix - adjoint).tocoo(), np.sqrt(abs(matrix.diagonal()))
+    faults = np.flatnonzero(skew.data > _ASYMMETRY * root[skew.row] * root[skew.col])
+    if not faults.size:
+        return None
+    i, j = skew.row[faults[0]], skew.col[faults[0]]
+    return (
+        f"entry ({i + 1}, {j + 1}) is {matrix[i, j]:.12g} but ({j + 1}, {i + 1}) is "
+        f"{matrix[j, i]:.12g}"
+    )
+
+
+def _chosen(args: argparse.Namespace, A: scipy.sparse.csr_array) -> tuple[Method, str]:
+    """The method, and why."""
+    asymmetry = _asymmetry(A)
+    if asymmetry and args.method and METHODS[args.method].HERMITIAN:
+        raise ValueError(
+            f"{args.file} is not symmetric (Hermitian), which `--method {args.method}` needs: "
+            f"{asymmetry}. Leave that option out."
+        )
+    if args.method:
+        return args.method, "as asked"
+    if asymmetry:
+        return "bicgstab", f"the matrix is not Hermitian: {asymmetry}"
+    if not (A.diagonal().real > 0).all():
+        return "minres", "the matrix is Hermitian, but its diagonal is not positive"
+    return "cg", "the matrix is Hermitian, with a positive diagonal"
+
+
+def _preconditioner(name: str, A: scipy.sparse.csr_array, method: str) -> Callable | None:
+    if name != "jacobi" or method == "cg":
+        return _PRECONDITIONERS[name](A)
+    # Here the diagonal may have zeros, and any signs. MINRES needs its magnitudes.
+    d, largest = A.diagonal(), abs(A).max(axis=1).toarray().ravel()
+    d = np.where(abs(d) > _NEGLIGIBLE * largest, d, np.where(largest > 0, largest, 1))
+    d = jnp.asarray(abs(d) if METHODS[method].HERMITIAN else d)
+    return lambda v: v / d.astype(v.dtype)
+
+
 def _solve_file(args: argparse.Namespace) -> None:
     A = read_matrix(args.file)
-    n = A.shape[0]
+    n, (method, reason) = A.shape[0], _chosen(args, A)
     b = _vector(args.rhs or "ones", n)
-    sol = cgjax.solve(
-        A,
-        b,
-        preconditioner=_PRECONDITIONERS[args.preconditioner or "jacobi"](A),
-        null_space=_vector(args.null_space, n) if args.null_space else None,
-        rtol=args.rtol,
-        max_steps=args.max_steps,
-        on_failure="ignore",
-    )
+    null_space = _vector(args.null_space, n) if args.null_space else None
+
+    def solve(method: Method) -> cgjax.Solution:
+        return cgjax.solve(
+            A,
+            b,
+            method=method,
+            preconditioner=_preconditioner(args.preconditioner or "jacobi", A, method),
+            null_space=null_space,
+            rtol=args.rtol,
+            max_steps=args.max_steps,
+            on_failure="ignore",
+        )
+
+    sol = solve(method)
+    if args.method is None and sol.status == cgjax.Status.NOT_POSITIVE_DEFINITE:
+        method, reason = "minres", "CG found that the matrix is not positive definite"
+        sol = solve(method)
     if args.output is not None:
         write_vector(args.output, np.asarray(sol.x))
     print(f"matrix:         {n} x {n}, {A.count_nonzero()} nonzeros")
-    _report(sol, b)
+    print(f"method:         {method} ({reason})")
+    _report(sol, b, _OPTIONS)
 
 
 def main(argv: list[str] | None = None) -> int:
     """Returns the exit code: 0 if solved, 1 if the solve failed, 2 for bad input."""
     parser = _parser()
     args = parser.parse_args(argv)
-    if args.file is None and (args.rhs or args.preconditioner or args.null_space or args.output):
+    for_files = (args.rhs, args.method, args.preconditioner, args.null_space, args.output)
+    if args.file is None and any(for_files):
         parser.error("only --rtol and --max-steps work without a FILE")
     try:
         with jax.enable_x64():

@@ -14,7 +14,15 @@ from hypothesis import strategies as st
 from numpy.lib import format as npy
 from problems import laplacian, normal
 
-from cgjax._formats.matrices import market, read_matrix, read_vector, scan, source, write_vector
+from cgjax._formats.matrices import (
+    market,
+    read_matrix,
+    read_vector,
+    scan,
+    source,
+    table,
+    write_vector,
+)
 
 b = np.array([1.5, -2.25, 3e-7])
 z = b + 1j * b[::-1]
@@ -160,6 +168,62 @@ def test_a_doubtful_table_is_refused_with_the_cause(text, words, saved):
         read_vector(saved(text), 3)
 
 
+LAYOUTS = {
+    "a column": ("{}\n{}\n{}\n{}\n", 1, 1),
+    "a header": ("load\r\n{}\r\n{}\r\n{}\r\n{}\r\n", 2, 1),
+    "an index": (",load\n0,{}\n1,{}\n2,{}\n3,{}\n", 2, 1),
+    "labels": ("a;{}\nb;{}\nc;{}\nd;{}\n", 1, 1),
+    "a row": ("{},{},{},{}\n", 1, 0),
+}
+
+
+@pytest.mark.parametrize("cell", ["", "NA", "#DIV/0!", "#N/A", "NaN", "-Inf", "<NA>", "NULL"])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_cell_with_no_number_is_named_with_its_line(cell, layout, saved):
+    form, first, stride = LAYOUTS[layout]
+    for k in range(4):
+        path = saved(form.format(*(cell if j == k else j + 0.5 for j in range(4))))
+        with pytest.raises(ValueError) as caught:
+            read_vector(path, 4)
+        found = repr(cell) if cell else "an empty cell"
+        assert str(caught.value).startswith(f"{path}, line {first + k * stride}:")
+        assert found in str(caught.value)
+
+
+@pytest.mark.parametrize("text", ["1,NA,2,3\n", "#REF!\n1\n2\n3\n", "1\n#DIV/0!\n2\n3\n"])
+def test_a_missing_cell_is_no_comment_even_if_the_rest_would_do(text, saved):
+    with pytest.raises(ValueError, match="expected a finite number"):
+        read_vector(saved(text), 3)
+
+
+def test_a_nan_in_any_other_format_is_named_with_its_entry(saved):
+    for write in (np.save, scipy.io.mmwrite):
+        with pytest.raises(ValueError, match="entry 2: expected a finite number, but found nan"):
+            read_vector(saved(write, np.array([[1], [np.nan], [2]])), 3)
+
+
+@pytest.mark.parametrize("n", [3, 100])
+@pytest.mark.parametrize("header", [False, True])
+@pytest.mark.parametrize("sep", ",; \t")
+def test_an_index_of_floats_is_an_index(n, header, sep, saved):
+    series = pd.Series(normal(n), pd.Index(np.arange(n, dtype=float), name="node"), name="load")
+    assert read_vector(saved(series.to_csv(header=header, sep=sep)), n).tolist() == list(series)
+    both = np.column_stack([series.index + 1, series])
+    assert read_vector(saved(np.savetxt, both, delimiter=sep), n).tolist() == list(series)
+
+
+def test_a_long_table_is_read_in_bulk_and_gives_what_each_line_does(saved, monkeypatch):
+    series, parsed, split = pd.Series(normal(200), name="load"), [], table.split
+    monkeypatch.setattr(table, "split", lambda *a: parsed.append(a[1].count("\n")) or split(*a))
+    assert read_vector(saved(text := series.to_csv()), 200).tolist() == list(series)
+    assert sum(parsed) < 50
+    for old, new, words in [("\n150,", "\n7,", "out of order"), (f"{series[150]}", "nan", "152")]:
+        with pytest.raises(ValueError, match=words):
+            read_vector(saved(text.replace(old, new)), 200)
+    parts = pd.DataFrame({"real": np.arange(200), "imag": series}).to_csv(index=False)
+    assert read_vector(saved(parts), 200).tolist() == list(np.arange(200) + 1j * series)
+
+
 def test_taking_a_zero_for_a_header_is_announced(saved):
     with pytest.warns(UserWarning, match="pandas' header"):
         assert read_vector(saved(pd.Series(b).to_csv(index=False)), 3).tolist() == b.tolist()
@@ -270,7 +334,7 @@ def test_an_oversized_vector(saved):
         (lambda f: np.save(f, S), "save_npz"),
         (lambda f: np.save(f, [["a"]]), "not of numbers"),
         (lambda f: np.save(f, b), "square"),
-        (lambda f: np.save(f, np.triu(S.toarray())), r"not symmetric .* \(1, 2\)"),
+        (lambda f: np.save(f, np.diag([1, np.inf])), r"NaN or infinite: \(2, 2\) is inf"),
         (lambda f: np.savez(f, A=S.toarray(), b=b), r"several arrays \(A, b\)"),
         (lambda f: npz(f, indices=S.indices + 1), "not a valid sparse matrix"),
         (lambda f: f.write(b"PK\x03\x04 and no more"), "cannot read"),

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from cgjax.__main__ import main
+from cgjax.__main__ import _parser, main
 
 HEADER = "%%MatrixMarket matrix coordinate real symmetric\n"
 TEXT = HEADER + "% café\n2 2 3\n1 1 4.0e0\n2 1 1\n2 2 3\n"
@@ -68,9 +68,35 @@ def test_right_hand_side_and_output(rhs, tmp_path, monkeypatch):
 def test_a_bad_file_gets_one_clear_line(content, code, words, tmp_path, capsys):
     if content is not None:
         (tmp_path / "A.mtx").write_text(content, encoding="utf-8")
-    assert main([str(tmp_path / "A.mtx")]) == code
+    assert main([str(tmp_path / "A.mtx"), "--method", "cg"]) == code
     (line,) = capsys.readouterr().err.splitlines()
     assert words in line
+
+
+@pytest.mark.parametrize(
+    ("A", "method"),
+    [
+        ([[4, 1], [1, 3]], "cg"),
+        ([[4, 9], [9, 3]], "minres"),
+        ([[-4, 1], [1, 3]], "minres"),
+        ([[2, 0, 1], [0, 3, 1], [1, 1, 0]], "minres"),
+        ([[4, 1], [-2, 0]], "bicgstab"),
+        ([[4, 1j], [1j, 3]], "bicgstab"),
+    ],
+)
+def test_the_method_follows_from_the_matrix_and_is_printed(A, method, tmp_path, capsys):
+    np.save(tmp_path / "A.npy", A)
+    assert main([str(tmp_path / "A.npy"), "--output", str(tmp_path / "x.npy")]) == 0
+    assert re.search(r"method: +(\w+)", capsys.readouterr().out)[1] == method
+    np.testing.assert_allclose(A @ np.load(tmp_path / "x.npy"), 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("options", ["--max-steps 0", "--method cg", "--null-space random"])
+def test_advice_names_options_and_no_python(options, tmp_path, capsys):
+    np.save(tmp_path / "A.npy", [[4, 9], [9, 3]])
+    assert main([str(tmp_path / "A.npy"), *options.split()]) == 1
+    named = re.findall(r"`([^` ]+)[^`]*`", capsys.readouterr().err)
+    assert named and set(named) <= set(re.findall(r"--[\w-]+", _parser().format_help()))
 
 
 @pytest.mark.parametrize(

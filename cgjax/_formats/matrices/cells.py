@@ -8,6 +8,8 @@ from typing import NamedTuple
 from cgjax._formats.matrices.source import REAL, UNSIGNED
 
 _NUMBER = re.compile(rf"{REAL}(?:j|[-+]{UNSIGNED}j)?", re.ASCII)
+_SPREADSHEET_ERROR = r"#(?:div/0!|n/a|name\?|(?:value|ref|num|null|spill|calc)!)"
+_MISSING = re.compile(rf"[-+]?(?:nan|inf(?:inity)?)|<?n/?a>?|null|none|[-?.]?|{_SPREADSHEET_ERROR}")
 _SEPARATORS = "\t;|,"  # The comma is last, since beside any other it is a decimal mark.
 _SAMPLE = 9  # lines, from the middle, which are unlikely to be titles
 
@@ -18,7 +20,16 @@ class Row(NamedTuple):
 
 
 def is_number(cell: str) -> bool:
-    return _NUMBER.fullmatch(cell) is not None
+    return _NUMBER.fullmatch(cell) is not None and "n" not in cell  # NaN and infinity have an n.
+
+
+def is_missing(cell: str) -> bool:
+    """Whether it is empty, or what programs write where they have no finite number."""
+    return _MISSING.fullmatch(cell) is not None
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%")) and not re.match(_SPREADSHEET_ERROR, line.lstrip())
 
 
 def _is_several(cell: str) -> bool:
@@ -38,7 +49,7 @@ def _complex_as_python(text: str) -> str:
 def split(path: Path, text: str) -> tuple[list[Row], str]:
     """The rows that are neither blank nor comments, and their separator."""
     numbered = enumerate(_complex_as_python(text).split("\n"), 1)
-    lines = [(k, line) for k, line in numbered if line.strip()[:1] not in "#%"]
+    lines = [(k, line) for k, line in numbered if line.strip() and not is_comment(line)]
     if lines and re.fullmatch(r"sep=.\s*", lines[0][1]):  # Excel's
         del lines[0]
     sample = [

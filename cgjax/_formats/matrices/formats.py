@@ -13,26 +13,21 @@ import scipy.sparse
 from cgjax._formats.matrices import binary, market, table
 from cgjax._formats.matrices.source import Text, opened, plain
 
-_ASYMMETRY = 1e-10  # Relative to the diagonal, so that large entries elsewhere cannot hide a fault.
 
-
-def _read(path: Path, length: int | None) -> tuple[Any, bool]:
-    """An array, dense or sparse, and whether it is Hermitian by construction.
-
-    A vector has a `length`.
-    """
+def _read(path: Path, length: int | None) -> Any:
+    """An array, dense or sparse. A vector has a `length`."""
     with opened(path) as stream:
         if (start := stream.peek(len(binary.NPY))).startswith(binary.NPY):
-            return binary.read_npy(path, stream), False
+            return binary.read_npy(path, stream)
         if start.startswith(binary.NPZ):
-            return binary.read_npz(path, stream), False
+            return binary.read_npz(path, stream)
         text = Text(path, stream)
         text.expect(length or 0)
         first = next(blocks := iter(text), b"")
         blocks = itertools.chain([first], blocks)
         if length is None or plain(first).lstrip().startswith(market.BANNER):
             return market.read(text, blocks)
-        return table.read(path, plain(b"".join(blocks)), length), False
+        return table.read(path, b"".join(blocks), length)
 
 
 def _in_double(array: Any) -> Any:
@@ -40,43 +35,36 @@ def _in_double(array: Any) -> Any:
 
 
 def read_matrix(path: Path) -> scipy.sparse.csr_array:
-    """A square, finite, Hermitian matrix."""
-    stored, is_hermitian = _read(path, None)
+    """A square and finite matrix."""
+    stored = _read(path, None)
     if stored.ndim != 2 or stored.shape[0] != stored.shape[1] or stored.shape[0] == 0:
         shape = " × ".join(map(str, stored.shape)) if stored.ndim > 1 else "not two-dimensional"
-        raise ValueError(f"{path} is {shape}, but CG needs a square matrix.")
+        raise ValueError(f"{path} is {shape}, but a solve needs a square matrix.")
     matrix = scipy.sparse.csr_array(_in_double(stored))
     del stored
     if not np.isfinite(matrix.data).all():
-        raise ValueError(f"{path} has an entry that is NaN or infinite.")
-    if not is_hermitian:
-        _check_hermitian(path, matrix)
-    return matrix
-
-
-def _check_hermitian(path: Path, matrix: scipy.sparse.csr_array) -> None:
-    adjoint = matrix.conj(copy=False).T.tocsr()
-    parts = ("indptr", "indices", "data")
-    if all(np.array_equal(getattr(matrix, part), getattr(adjoint, part)) for part in parts):
-        return
-    skew, root = abs(matrix - adjoint).tocoo(), np.sqrt(abs(matrix.diagonal()))
-    faults = np.flatnonzero(skew.data > _ASYMMETRY * root[skew.row] * root[skew.col])
-    if faults.size:
-        i, j = skew.row[faults[0]], skew.col[faults[0]]
+        entries = matrix.tocoo()
+        k = np.argmin(np.isfinite(entries.data))
         raise ValueError(
-            f"{path} is not symmetric (Hermitian), which CG needs: entry ({i + 1}, {j + 1}) is "
-            f"{matrix[i, j]:.12g} but ({j + 1}, {i + 1}) is {matrix[j, i]:.12g}."
+            f"{path} has an entry that is NaN or infinite: ({entries.row[k] + 1}, "
+            f"{entries.col[k] + 1}) is {entries.data[k]}."
         )
+    return matrix
 
 
 def read_vector(path: Path, n: int) -> np.ndarray:
     """A vector for a matrix of n rows."""
-    stored = _read(path, n)[0]
+    stored = _read(path, n)
     if sum(side != 1 for side in stored.shape) > 1:
         raise ValueError(f"{path} has shape {stored.shape}, but should hold one vector.")
     if (size := int(np.prod(stored.shape))) != n:
         raise ValueError(f"{path} has {size} entries, but the matrix has {n} rows.")
-    return _in_double(stored.toarray() if scipy.sparse.issparse(stored) else stored).ravel()
+    vector = _in_double(stored.toarray() if scipy.sparse.issparse(stored) else stored).ravel()
+    if (bad := np.flatnonzero(~np.isfinite(vector))).size:
+        raise ValueError(
+            f"{path}, entry {bad[0] + 1}: expected a finite number, but found {vector[bad[0]]}."
+        )
+    return vector
 
 
 def _write_csv(file: io.BytesIO, vector: np.ndarray) -> None:

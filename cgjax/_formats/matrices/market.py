@@ -70,8 +70,7 @@ class _Feed:
             pass
 
 
-def read(text: Text, blocks: Iterator[bytes]) -> tuple[scipy.sparse.coo_array, bool]:
-    """The matrix, and whether it is Hermitian by construction."""
+def read(text: Text, blocks: Iterator[bytes]) -> scipy.sparse.coo_array:
     path = text.path
     header, number, rest = _header(path, blocks)
     text.expect(header.entries)
@@ -92,7 +91,7 @@ def read(text: Text, blocks: Iterator[bytes]) -> tuple[scipy.sparse.coo_array, b
     feed.finish()
     if header.indices and header.symmetry != "general":
         _check_one_triangle(path, matrix, header)
-    return matrix, header.symmetry == "symmetric" and header.field != "complex"
+    return matrix
 
 
 def _good_lines(

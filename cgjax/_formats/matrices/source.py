@@ -36,13 +36,16 @@ def opened(path: Path) -> Iterator[Any]:
         raise ValueError(f"cannot read {path}: {reason}.") from error
 
 
+def decoded(block: bytes) -> str:
+    try:
+        return block.decode()
+    except UnicodeDecodeError:  # Numbers are the same in every code page.
+        return block.decode("cp1252", errors="replace")
+
+
 def plain(block: bytes) -> str:
     """Lower-case text, with ASCII for the signs and spaces of word processors and Fortran's D."""
-    try:
-        text = block.decode()
-    except UnicodeDecodeError:  # Numbers are the same in every code page.
-        text = block.decode("cp1252", errors="replace")
-    text = text.lower().replace("\x1a", "")
+    text = decoded(block).lower().replace("\x1a", "")
     if not text.isascii():
         text = re.sub(r"[^\S\n\t]", " ", text).replace("\u2212", "-").replace("\ufeff", "")
     return re.sub(r"(?<=[\d.])d(?=[-+]?\d)", "e", text) if "d" in text else text

@@ -1,6 +1,8 @@
 """One vector from a table, which may have titles, a header and an index, or be one row."""
 
+import codecs
 import collections
+import io
 import itertools
 import re
 import warnings
@@ -8,20 +10,55 @@ from pathlib import Path
 
 import numpy as np
 
-from cgjax._formats.matrices import scan
-from cgjax._formats.matrices.cells import Row, is_number, split
+from cgjax._formats.matrices import gaps
+from cgjax._formats.matrices.cells import Row, is_missing, is_number, split
+from cgjax._formats.matrices.source import plain
 
+_SAMPLE = 32  # lines of a long table, from which its layout is found
 _PARTS = (
     re.compile(r"(?:^|[\W_])re(?:al)?(?:$|[\W_])"),
     re.compile(r"(?:^|[\W_])im(?:ag\w*)?(?:$|[\W_])"),
 )
 
 
-def read(path: Path, text: str, n: int) -> np.ndarray:
+def read(path: Path, content: bytes, n: int) -> np.ndarray:
     """The number of entries that it should have, n, settles most doubts. It may have another."""
-    if scan.count_if_clean(text.encode(), 0, 1, False) == n:
-        return np.array(text.split(), float)
-    rows, separator = split(path, text)
+    if n > _SAMPLE and (vector := _in_bulk(path, content, n)) is not None:
+        return vector
+    rows, separator = split(path, plain(content))
+    try:
+        vector = _from_rows(path, rows, separator, n)
+    except ValueError:
+        gaps.check(path, content, separator, lacking=0)
+        raise
+    if len(vector) < n:
+        gaps.check(path, content, separator, n - len(vector))
+    return vector
+
+
+def _in_bulk(path: Path, content: bytes, n: int) -> np.ndarray | None:
+    """The last of n lines of plain numbers, if its first lines say so, and all else counts them."""
+    content = content.removeprefix(codecs.BOM_UTF8).rstrip()
+    above = content.count(b"\n") + 1 - n
+    if not 0 <= above < _SAMPLE:
+        return None
+    start = b"".join(itertools.islice(io.BytesIO(content), above + _SAMPLE))
+    try:
+        rows, separator = split(path, plain(start))
+        options: dict = {"delimiter": separator.strip() or None, "comments": None, "ndmin": 2}
+        *indices, values = np.loadtxt(io.BytesIO(content), skiprows=above, **options).T
+        counted = all(k[0] in (0, 1) and (np.diff(k) == 1).all() for k in indices)
+        # Under a header that is a number, a whole number anywhere leaves a doubt.
+        doubtful = above and rows[0].cells == ["0"] and (values % 1 == 0).any()
+        if len(values) != n or not counted or doubtful or not np.isfinite(values).all():
+            return None
+        first = _from_rows(path, rows, separator, _SAMPLE)
+    except ValueError:
+        return None
+    return values if np.array_equal(first, values[:_SAMPLE]) else None
+
+
+def _from_rows(path: Path, rows: list[Row], separator: str, n: int) -> np.ndarray:
     if not rows:
         raise ValueError(f"{path} is empty.")
     header, rows = _header_and_data(path, rows)
@@ -47,8 +84,10 @@ def read(path: Path, text: str, n: int) -> np.ndarray:
             "one with a decimal comma. Use '.' for decimals, or name both columns in a header."
         )
     if len(columns) > 1 and len(rows) > 1 and not _are_parts(named):
-        if (index := next((k for k in (0, -1) if _counts(columns[k])), None)) is not None:
-            del named[index], columns[index]
+        # Only a first column may count in floats, since a last one could be the values.
+        counting = [k for k in (0, -1) if _counts(columns[k])] + [0] * _counts(columns[0], True)
+        if counting:
+            del named[counting[0]], columns[counting[0]]
     if _are_parts(named):
         return _numbers(columns[0]) + 1j * _numbers(columns[1])
     if len(columns) == 1:
@@ -70,7 +109,11 @@ def _header_and_data(path: Path, rows: list[Row]) -> tuple[list, list[Row]]:
         if not usual or not (
             kind == usual[0][0] or (k < start and _is_heading(row, k + 1 == start))
         ):
-            raise _not_numbers(path, row)
+            emptied = usual and all(
+                has == wanted or has is None
+                for has, wanted in itertools.zip_longest(kind, usual[0][0])
+            )
+            raise gaps.missing(path, row.line, "") if emptied else _not_numbers(path, row)
     return rows[start - 1].cells if start else [], rows[start:]
 
 
@@ -79,7 +122,8 @@ def _check_labels(path: Path, first: Row, columns: list[list[str]]) -> None:
     numeric = [k for k, cell in enumerate(first.cells) if is_number(cell)]
     only_index = len(numeric) == 1 and _counts(columns[numeric[0]])
     for cell in first.cells[numeric[0] :]:
-        if not is_number(cell) and (only_index or re.search(r"\d", cell)):
+        gap = len(columns[0]) == 1 and cell and is_missing(cell)
+        if not is_number(cell) and (only_index or gap or re.search(r"\d", cell)):
             raise _not_numbers(path, first)
 
 
@@ -93,7 +137,7 @@ def _not_numbers(path: Path, row: Row) -> ValueError:
 def _is_heading(row: Row, is_last: bool) -> bool:
     """Not a first entry that is mistyped or missing."""
     first, *others = row.cells
-    if is_last and not others and first in ("", "n/a", "na", "null", "none", "#n/a"):
+    if is_last and not others and is_missing(first):
         return False
     return not re.fullmatch(r"[-+.]*\d\S*", first) or (not is_last and not is_number(first))
 
@@ -102,8 +146,10 @@ def _numbers(cells: list[str]) -> np.ndarray:
     return np.array(list(map(complex if any("j" in cell for cell in cells) else float, cells)))
 
 
-def _counts(cells: list[str]) -> bool:
-    """Whether they are 0, 1, 2, … or 1, 2, 3, …"""
+def _counts(cells: list[str], floats: bool = False) -> bool:
+    """Whether they are 0, 1, 2, … or 1, 2, 3, …, written as integers unless `floats` may be."""
+    if floats:
+        return (values := _numbers(cells))[0] in (0, 1) and bool((np.diff(values) == 1).all())
     first = int(cells[0] == "1")
     return all(cell == str(k) for k, cell in enumerate(cells, first))
 
