@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from cgjax._jax.lifting import ComparableClosure
 from cgjax._jax.transposition import conjugated, in_transposable_form
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_like
 from cgjax.core.imports import import_extra
-from cgjax.core.status import Status
+from cgjax.core.status import Severity, Status, milder_than
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.controls import Controls, Settings
 from cgjax.linear.driver.derivative import adjoint_preconditioner
@@ -68,7 +68,7 @@ class _Krylov(lineax.AbstractLinearSolver):
 
     def compute(
         self, state: _State, vector: Vector, options: dict[str, Any]
-    ) -> tuple[Vector, lineax.RESULTS, dict[str, Array]]:
+    ) -> tuple[Vector, lineax.RESULTS, dict[str, Any]]:
         b = vec.scale(-1, vector) if state.negated else vector
         limits = (self.rtol, self.atol, self.max_steps)
         controls = Controls.checked(vec.size(b), *limits, "ignore")
@@ -77,8 +77,12 @@ class _Krylov(lineax.AbstractLinearSolver):
         result = lineax.RESULTS.breakdown
         for status, theirs in _RESULTS.items():
             result = lineax.RESULTS.where(sol.status == status, theirs, result)
+        if self.rtol is not None and self.max_steps is not None:
+            # With no tolerance, lineax's solvers are asked only to take their steps.
+            taken = (self.rtol == 0) & (self.atol == 0) & milder_than(Severity.BROKEN, sol.status)
+            result = lineax.RESULTS.where(taken, lineax.RESULTS.successful, result)
         stats = {name: getattr(sol, name) for name in ("status", "num_steps", "residual_norm")}
-        return sol.x, result, stats
+        return sol.x, result, stats | {"max_steps": self.max_steps}
 
     def transpose(self, state: _State, options: dict[str, Any]) -> tuple[_State, dict]:
         like, hermitian = _zeros(state.A), METHODS[self._METHOD].HERMITIAN
@@ -138,12 +142,13 @@ class CG(_Krylov):
 
     An operator that is tagged `lineax.negative_semidefinite_tag` is negated first. `options` may
     hold a `"preconditioner"`, which is a lineax operator or one of ours, and a first guess `"y0"`.
-    The solution's `stats` hold `num_steps`, the true `residual_norm` and our own `status`.
+    The solution's `stats` hold `num_steps`, `max_steps`, the true `residual_norm` and our `status`.
 
     Args:
         rtol: As for `cgjax.solve`.
         atol: The absolute tolerance. lineax applies it to the solves inside derivatives too.
-        max_steps: The step limit. The default is 10n, and at least 1,000.
+        max_steps: The step limit. The default is 10n, and at least 1,000. With both tolerances
+            zero, taking so many steps is a success, as in lineax.
 
     Example:
         >>> import jax.numpy as jnp, lineax, cgjax

@@ -39,6 +39,22 @@ class _State(NamedTuple):
     status: Array
 
 
+def _in_forward_mode(objective: Callable, has_aux: bool) -> Callable:
+    def both(y: Vector) -> tuple:
+        grad, outputs = jax.jacfwd(lambda y: ((out := objective(y))[0], out), has_aux=has_aux)(y)
+        return outputs, vec.cast_like(grad, y)
+
+    return both
+
+
+def _differentiation(options: dict[str, Any]) -> Callable:
+    arguments.check_choice("autodiff_mode", mode := options.get("autodiff_mode", "bwd"), _MODES)
+    return _MODES[mode]
+
+
+_MODES: dict[str, Callable] = {"bwd": jax.value_and_grad, "fwd": _in_forward_mode}
+
+
 def _to_the_floor(point: Point) -> Tolerances:
     """The step's own test is left to find the limit of the dtype, as `rtol` may be beyond it."""
     eps = vec.epsilon((point.g, point.f))
@@ -51,7 +67,8 @@ class NonlinearCG(optimistix.AbstractMinimiser):
     As in optimistix, it succeeds once a step changes y and f by less than `atol + rtol` times their
     size. A short step alone proves little, so the gradient must also have fallen to `atol + rtol`
     times its scale at the start. Reaching the limit of the dtype is a success too. An unbounded
-    objective ends as `nonlinear_divergence`, and a stall as `stagnation`.
+    objective ends as `nonlinear_divergence`, and a stall as `stagnation`. With
+    `options={"autodiff_mode": "fwd"}` it takes gradients in forward mode.
 
     Args:
         rtol: The relative tolerance.
@@ -118,7 +135,7 @@ class NonlinearCG(optimistix.AbstractMinimiser):
             return value.astype(old.f.dtype), aux
 
         old = state.point._replace(x=y)
-        problem = Problem(evaluator(objective), None, _to_the_floor(old))
+        problem = Problem(evaluator(objective, _differentiation(options)), None, _to_the_floor(old))
         advance = functools.partial(iteration.step, self._parts(), problem, old, state.inner)
         running = state.inner.monitor.status == Status.RUNNING
         new, inner = loops.cond(running, advance, (old, state.inner))

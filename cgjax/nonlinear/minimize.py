@@ -21,7 +21,8 @@ from cgjax.core.progress import Progress
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import on_free, pinned
-from cgjax.implicit.box import Box, as_box
+from cgjax.implicit.bounds import as_box
+from cgjax.implicit.box import Box
 from cgjax.implicit.minimiser import attach_minimiser, attach_outputs
 from cgjax.linear.controls import Adjoint, Settings, adjoint_settings, history_room
 from cgjax.nonlinear import face, iteration, newton, termination

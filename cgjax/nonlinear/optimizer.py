@@ -12,12 +12,14 @@ from cgjax._formats import optimizer_state
 from cgjax._jax import loops
 from cgjax._jax.cache import compiled
 from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
-from cgjax.implicit.box import Box, as_box, as_pair
+from cgjax.implicit.bounds import as_box, as_pair
+from cgjax.implicit.box import Box
 from cgjax.nonlinear import face, iteration, termination
 from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.method import (
@@ -85,6 +87,7 @@ def nonlinear_cg(
         >>> print(jnp.allclose(w, 3))
         True
     """
+    _check_not_injected(memory=memory, restart=restart)
     parts = assemble(
         direction_rule(method),
         line_search,
@@ -146,6 +149,15 @@ def nonlinear_cg(
         return compiled(_update, parts, *problem, x, updates, value, grad, state)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _check_not_injected(**options: Any) -> None:
+    """`optax.inject_hyperparams` makes every number an array, even a default."""
+    if traced := tuple(name for name, value in options.items() if is_traced(value)):
+        raise TypeError(
+            f"`{traced[0]}` shapes the program, so pass a Python int, not a tracer. With "
+            f"`optax.inject_hyperparams`, pass `static_args={traced!r}`."
+        )
 
 
 def _strong(tree: Vector) -> Vector:
@@ -225,7 +237,15 @@ def _step(
         seen = vec.zeroed(held, point.g)
         return Point(point.x, point.f, seen, vec.max_abs(seen), aux=point.g)
 
-    problem = Problem(lambda x: restricted(evaluate(x)), M, tolerances, free)
+    def step_to(target: Vector) -> Vector:
+        return vec.sub(target, x) if box is None else box.step_to(target, x)
+
+    def evaluate_reachable(target: Vector) -> Point:
+        # The user adds the update to x. If that rounds, the state must be of where it lands.
+        reached = jax.tree.map(jnp.add, x, step_to(target))
+        return restricted(evaluate(reached if box is None else box.project(reached)))
+
+    problem = Problem(evaluate_reachable, M, tolerances, free)
     point = restricted(Point(x, value, g, value, None))._replace(g_max=vec.max_abs(updates))
     if box is None:
         monitor = _resume(tolerances, point, point.aux, inner.monitor, state.value, state.grad)
@@ -239,9 +259,7 @@ def _step(
     new, inner = loops.cond(
         running, lambda: iteration.step(parts, problem, point, inner, updates), (point, inner)
     )
-    change = vec.sub(new.x, x)
-    if box is not None:
-        change = vec.where(running, box.step_to(new.x, x), vec.zeros_like(x))
+    change = vec.where(running, step_to(new.x), vec.zeros_like(x))
     return change, state._replace(
         value=new.f.astype(state.value.dtype),
         grad=vec.conj(new.aux),
@@ -319,6 +337,7 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=20, curv_rtol=0.1),
         ... )
     """
+    _check_not_injected(restart=restart)
     rule, restarts = direction_rule(method), restart_rule(restart)
     if rule.products:
         raise ValueError(f"`method={method!r}` needs the objective. Use `cgjax.nonlinear_cg`.")

@@ -96,9 +96,11 @@ class Problem(NamedTuple):
         return loops.if_any(needed, product, vec.zeros_like(v))
 
 
-def evaluator(objective: Callable[[Vector], tuple[Scalar, Any]]) -> Callable[[Vector], Point]:
+def evaluator(
+    objective: Callable[[Vector], tuple[Scalar, Any]], differentiate: Callable = jax.value_and_grad
+) -> Callable[[Vector], Point]:
     # Differentiated once, however many places call it.
-    both = jax.jit(jax.value_and_grad(lambda x: objective(x), has_aux=True))
+    both = jax.jit(differentiate(lambda x: objective(x), has_aux=True))
 
     def evaluate(x: Vector) -> Point:
         (f, aux), grad = both(x)

@@ -250,3 +250,14 @@ def test_in_an_implicit_stepper_of_diffrax(solver):
     modes = V[0] * np.exp(-rate * values) * (V.T @ np.asarray(b))
     assert value == pytest.approx(modes.sum(), rel=1e-4)
     assert slope == pytest.approx(-values @ modes, rel=1e-3)
+
+
+def test_no_tolerance_means_so_many_steps_as_it_does_in_lineax():
+    A = lx.MatrixLinearOperator(suited(CG()), lx.positive_semidefinite_tag)
+    ours, theirs = (lx.linear_solve(A, b, kind(0, 0, max_steps=3)) for kind in (CG, lx.CG))
+    assert ours.result == lx.RESULTS.successful and relative_error(ours.value, theirs.value) < 1e-9
+    assert [ours.stats[name] for name in theirs.stats] == [3, 3]
+    for solver in (CG(0, 0, max_steps=99), MINRES(0, 0, max_steps=3), BiCGStab(0, 0, max_steps=2)):
+        assert lx.linear_solve(A, b, solver).result == lx.RESULTS.successful
+    broken = solved(suited(MINRES()), b, CG(0, 0, max_steps=N), throw=False)
+    assert broken.result == lx.RESULTS.breakdown

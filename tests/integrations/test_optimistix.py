@@ -103,3 +103,17 @@ def test_bad_arguments():
         NonlinearCG(1e-6, 1e-6, line_search="exact")
     with pytest.raises(ValueError, match="takes no bounds"):
         optx.minimise(rosenbrock, SOLVER, jnp.ones(2), 1.0, options={"lower": 0.0})
+
+
+def test_forward_mode_passes_through_a_while_loop():
+    def fun(y, _):
+        doubled = jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (c[0] + 1, 2 * c[1]), (0, y))[1]
+        return jnp.sum((doubled - jnp.array([2.0, 6.0])) ** 2), y[0]
+
+    def run(mode):
+        options = {"options": {"autodiff_mode": mode}, "has_aux": True}
+        return optx.minimise(fun, NonlinearCG(1e-8, 1e-8), jnp.zeros(2), **options)
+
+    np.testing.assert_allclose([*(sol := run("fwd")).value, sol.aux], [1, 3, 1], rtol=1e-7)
+    with pytest.raises(ValueError, match="`autodiff_mode` must be one of"):
+        run("forward")

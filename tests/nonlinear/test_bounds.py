@@ -279,3 +279,29 @@ def test_bounds_leave_the_stored_state_as_it_is():
             cgjax.nonlinear_cg(bounds=b, memory=memory).init(np.ones(3)) for b in (None, (0, 2))
         )
         assert eqx.tree_equal(free, boxed)
+
+
+def test_a_state_is_of_the_point_that_the_update_lands_on(float32):
+    opt, x = cgjax.nonlinear_cg(bounds=(1e-6, None)), jnp.float32(1000)
+    state = opt.init(x)
+    for _ in range(20):
+        value, grad = optax.value_and_grad_from_state(jnp.log)(x, state=state)
+        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=jnp.log)
+        x = optax.apply_updates(x, updates)
+        np.testing.assert_allclose([state.value, state.grad], [np.log(x), 1 / x], rtol=1e-6)
+    assert x == np.float32(1e-6) and state.status == Status.CONVERGED
+
+
+def test_two_pairs_for_two_variables_are_refused_if_both_readings_hold():
+    def minimiser(bounds, x0=(0.5, 0.5)):
+        return cgjax.minimize(lambda x: sum(jnp.sum((u - 9) ** 2) for u in x), x0, bounds=bounds).x
+
+    for bounds in [((0, 1), (0, 1)), ((0, 1), (2, 3)), ((0, None), (0, 1)), ((0, 5), (0, 1))]:
+        for x0 in [(0.5, 0.5), (np.zeros(3), np.zeros(2))]:
+            with pytest.raises(ValueError, match=r"ambiguous.*\(\[lower_0, lower_1\]"):
+                minimiser(bounds, x0)
+    with pytest.warns(UserWarning, match="read as .lower, upper."):
+        jax.eval_shape(lambda top: minimiser(((0, 1), (top, 3))), 2.0)
+    # Not valid as SciPy's, the same as SciPy's, fixing everything as SciPy's, and as lists.
+    for bounds in [((1, 0), (2, 3)), ((0, 2), (2, 3)), ((0, 0), (1, 1)), ([0, 1], [2, 3])]:
+        assert minimiser(bounds) == tuple(bounds[1])

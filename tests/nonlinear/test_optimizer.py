@@ -150,3 +150,15 @@ def test_a_partition_with_no_leaves(make):
     opt = optax.partition({"cg": make(), "sgd": optax.sgd(0.25)}, {"w": "sgd"})
     (p, _), _ = train(opt, lambda p: p["w"] ** 2, {"w": 4.0}, 2, cached=False)
     assert p["w"] == 1
+
+
+def test_injected_hyperparameters_work_or_name_the_cure():
+    def first_update(static_args):
+        opt = optax.inject_hyperparams(cgjax.nonlinear_cg, static_args)(gtol=1e-6)
+        extra = {"value": 9.0, "grad": jnp.array(6.0), "value_fn": jnp.square}
+        x = jnp.array(3.0)
+        return jax.jit(lambda state: opt.update(2 * x, state, x, **extra))(opt.init(x))[0]
+
+    with pytest.raises(TypeError, match=r"static_args=\('memory',\)"):
+        first_update(())
+    assert first_update(("memory",)) == pytest.approx(-3)
