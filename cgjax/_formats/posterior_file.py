@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import nullcontext
 from typing import IO, Any, TypeAlias
 
 import equinox as eqx
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from cgjax._formats.output import replacing
 from cgjax._formats.posterior_layouts import with_factor
 from cgjax._jax.cache import compiled
 from cgjax._jax.placement import gathered
@@ -31,7 +32,8 @@ File: TypeAlias = str | os.PathLike | IO[bytes]
 
 _KIND, _VERSION = "cgjax.gp.Posterior", 1
 _CHECK_POINTS = 8  # points, whose kernel and mean are saved, to check the code that a user supplies
-_SAME_CODE = 1e-4  # Another device may round those values differently, even in float32.
+# Another device may round those values differently: by this share of their range, and so many ε.
+_SAME_CODE, _ROUNDING = 1e-4, 64
 
 
 def save(file: File, posterior: Posterior) -> None:
@@ -51,17 +53,8 @@ def save(file: File, posterior: Posterior) -> None:
     arrays = {f"{name}.{k}": np.asarray(u) for name, us in groups.items() for k, u in enumerate(us)}
     header["counts"] = {name: len(group) for name, group in groups.items()}
     contents: dict = {"header": json.dumps(header), **arrays}
-    if not isinstance(file, str | os.PathLike):
-        np.savez(file, **contents)
-        return
-    # A write that fails must not destroy an earlier file.
-    draft = Path(f"{os.fspath(file)}.{os.getpid()}.part")
-    try:
-        with draft.open("wb") as stream:
-            np.savez(stream, **contents)
-        draft.replace(file)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(file) if isinstance(file, str | os.PathLike) else nullcontext(file) as stream:
+        np.savez(stream, **contents)
 
 
 def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = None) -> Posterior:
@@ -85,7 +78,7 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     X = Split(*groups["X"]) if len(groups["X"]) == 2 else groups["X"][0]
     found = compiled(_check_values, kernel, mean, X)
     for name, values, saved in zip(("kernel", "mean"), found, groups["witnesses"], strict=True):
-        if np.abs(values - saved).max() > _SAME_CODE * np.abs(saved).max():
+        if not _are_same(np.asarray(values), np.asarray(saved)):
             raise ValueError(f"`{name}` does not give the values of the one that was saved.")
     (weights,), (noise,), grid = groups["weights"], groups["noise"], None
     if groups["grid"]:
@@ -96,7 +89,8 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     controls = Controls.checked(len(weights), *limits, header["on_failure"])
     model = (kernel, noise, mean, next(iter(groups["fit_values"]), None))
     status, steps, norm, tolerance = groups["verdict"]
-    solver = Solver.new(controls, resources)
+    columns = header.get("columns")  # A file of format 2 has none.
+    solver = Solver.new(controls, resources, columns and tuple(columns))
     return with_factor(Posterior(status, steps, norm, tolerance, *model, X, weights, solver))
 
 
@@ -113,6 +107,7 @@ def _header(post: Posterior) -> dict:
         "rtol": None if options.rtol is None else float(options.rtol),
         "max_steps": None if options.max_steps is None else int(options.max_steps),
         "on_failure": options.on_failure,
+        "columns": post._solver.columns,
     }
 
 
@@ -141,6 +136,13 @@ def _check_values(kernel: Callable, mean: Any, X: Inputs) -> tuple[Array, Array]
     # Close pairs too, since all others may be uncorrelated under both of two kernels.
     near = jax.tree.map(lambda u: jnp.vstack([u + 4.0**-k * (u[::-1] - u) for k in range(8)]), X)
     return pairwise(kernel, X, near), mean_at(mean, X)
+
+
+def _are_same(values: np.ndarray, saved: np.ndarray) -> bool:
+    """Measured against their range, since an offset would hide a difference."""
+    finite = saved[np.isfinite(saved)]
+    room = _SAME_CODE * np.ptp(finite) if finite.size else 0
+    return np.allclose(values, saved, _ROUNDING * np.finfo(saved.dtype).eps, room, equal_nan=True)
 
 
 def _formula(kernel: Any) -> list | None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from cgjax._jax import placement
+from cgjax._jax.callbacks import log_without_traceback
 from cgjax._jax.transforms import any_in_batch, is_traced
 from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_choice
@@ -31,6 +32,9 @@ class ConvergenceError(RuntimeError):
 
 class ConvergenceWarning(RuntimeWarning):
     """An iteration failed under `on_failure="warn"`."""
+
+
+log_without_traceback(ConvergenceError)
 
 
 def check_policy(on_failure: Any, name: str = "on_failure") -> None:

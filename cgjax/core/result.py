@@ -92,6 +92,8 @@ class Result(eqx.Module):
     def __repr__(self) -> str:
         def show(name: str) -> str:
             value = getattr(self, name)
+            if isinstance(value, eqx.Module) and type(value).__repr__ is not eqx.Module.__repr__:
+                return repr(value)
             if not (eqx.is_array(value) and value.ndim == 0) or is_traced(value):
                 return eqx.tree_pformat(value, width=1000)
             return Status(int(value)).name if name == "status" else f"{value.item():.6g}"

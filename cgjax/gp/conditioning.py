@@ -3,23 +3,29 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import stop_gradient
 from cgjax.core import arguments
+from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
+from cgjax.core.vectors import Scalar
 from cgjax.gp import dense
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
-from cgjax.gp.prediction import Posterior
+from cgjax.gp.prediction import OF_CONDITION, Posterior
 from cgjax.gp.resources import Method, Resources, choose
 from cgjax.gp.solver import Solver
-from cgjax.linear.controls import Controls
+from cgjax.linear.controls import Controls, default_rtol
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.staged import Request, solve_system
+from cgjax.operators.kernel_matrices.frames import columns_of
 from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET
 from cgjax.operators.kernel_matrices.points import Inputs
+
+_USEFUL_ERROR = 0.01  # in the posterior mean, as a share of the targets' standard deviation
 
 
 def condition(
@@ -55,10 +61,11 @@ def condition(
     inputs, y, noise = as_data(kernel, X, y, noise_variance)
     mean = as_mean(mean)
     resources = choose(kernel, X, inputs, method, rank, memory_budget).for_posterior(inputs)
-    controls = Controls.checked(len(y), rtol, 0.0, max_steps, on_failure)
+    controls = Controls.checked(len(y), rtol, 0.0, max_steps, on_failure).accepting(OF_CONDITION)
     problem = (*trace_model(kernel, mean, inputs), noise, inputs, y, arguments.as_key(key))
     solved = compiled(solve_weights, *problem, controls, resources)
-    return enforce(assembled(solved, kernel, mean, noise, inputs, controls, resources), on_failure)
+    solver = Solver.new(controls, resources, columns_of(X))
+    return enforce(assembled(solved, kernel, mean, noise, inputs, solver), on_failure)
 
 
 class Solved(NamedTuple):
@@ -72,14 +79,10 @@ def assembled(
     mean: Any,
     noise: Array,
     X: Inputs,
-    controls: Controls,
-    resources: Resources,
+    solver: Solver,
     fit_values: Array | None = None,
 ) -> Posterior:
-    sol, solver = (
-        solved.solution,
-        Solver.new(controls, resources).holding(solved.M, kernel, noise),
-    )
+    sol, solver = solved.solution, solver.holding(solved.M, kernel, noise)
     verdict = (sol.status, sol.num_steps, sol.residual_norm, sol.tolerance)
     return Posterior(*verdict, kernel, noise, mean, fit_values, X, sol.x, solver)
 
@@ -96,8 +99,18 @@ def solve_weights(
     guess: Array | None = None,
 ) -> Solved:
     K, y = resources.matrix(kernel, X, noise), y - mean_at(mean, X)
+    controls = controls.with_floor_cap(_useful_share(stop_gradient(y)))
     if resources.method == "cholesky":
         return Solved(*dense.solve(K, y, controls.forward.resolve(y)))
     K = K.store(resources.memory_budget)
     M = resources.precondition(stop_gradient(K), stop_gradient(K), key)
     return Solved(solve_system(Request(K, M, y, guess, controls)), M)
+
+
+def _useful_share(y: Array) -> Scalar:
+    """Of ‖y‖, for the residual, which is the error of the posterior mean at the training points.
+
+    An offset in y must not excuse that error, so it is measured against what varies.
+    """
+    varying = vec.norm(y - y.mean()) / vec.norm(y)
+    return _USEFUL_ERROR * jnp.where(varying > default_rtol(y), varying, 1)

@@ -18,7 +18,6 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.screen import FLOOR_CAP
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.logdet import Estimate, with_derivative
 from cgjax.operators.base import Operator, matmul
@@ -116,7 +115,8 @@ def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[S
     norm, size = vec.norm(b - matmul(fixed, stop_gradient(x))), vec.norm(b)
     tolerance = settings.rtol * size
     floor = _ROUNDING_SHIFT * eps * jnp.trace(fixed) * vec.norm(stop_gradient(x))
-    floor = jnp.minimum(floor, size * jnp.where(factor.shift == 0, FLOOR_CAP, eps ** (1 / 3)))
+    cap = jnp.minimum(settings.floor_cap, jnp.where(factor.shift == 0, 1, eps ** (1 / 3)))
+    floor = jnp.minimum(floor, cap * size)
     status = first_status(
         (~jnp.isfinite(norm), Status.NON_FINITE),
         (~factor.definite, Status.NOT_POSITIVE_DEFINITE),

@@ -1,6 +1,7 @@
 """Covariance functions. The formulas are those of Rasmussen and Williams (2006), chapter 4."""
 
 import abc
+import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +9,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
 from cgjax.gp.distance import root, smooth_root, squared_distances, sum_over_inputs
 from cgjax.operators.base import matmul
@@ -46,6 +49,17 @@ class Kernel(eqx.Module):
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __repr__(self) -> str:
+        values = (f"{f.name}={_shown(getattr(self, f.name))}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(values)})"
+
+
+def _shown(parameter: Any) -> str:
+    if not eqx.is_inexact_array(parameter) or is_traced(parameter):
+        return eqx.tree_pformat(parameter)
+    digits: Any = {"all": "{:.4g}".format}
+    return np.array2string(np.asarray(parameter), 10**6, separator=", ", formatter=digits)
+
 
 def _as_term(other: Any) -> Callable:
     return Constant(other) if isinstance(other, numbers.Real) or eqx.is_array(other) else other
@@ -70,11 +84,17 @@ class Sum(Combination):
     def pairwise(self, X: Inputs, Z: Inputs) -> Array:
         return pairwise(self.left, X, Z) + pairwise(self.right, X, Z)
 
+    def __repr__(self) -> str:
+        return f"{self.left!r} + {self.right!r}"
+
 
 class Product(Combination):
     @takes_split
     def pairwise(self, X: Inputs, Z: Inputs) -> Array:
         return pairwise(self.left, X, Z) * pairwise(self.right, X, Z)
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({k!r})" if isinstance(k, Sum) else repr(k) for k in self._parts)
 
 
 class Positive(Kernel):

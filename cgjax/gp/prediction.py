@@ -17,11 +17,14 @@ from cgjax.core.result import BULKY, Result
 from cgjax.gp import dense, means, variance
 from cgjax.gp.data import trace_model
 from cgjax.gp.solver import Factorisation, Solver
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.messages import explain, in_python
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.frames import matched
 from cgjax.operators.kernel_matrices.lattice import Grid, as_inputs
 from cgjax.operators.kernel_matrices.points import Inputs, rounded
+
+OF_CONDITION = ("rtol", "max_steps")  # The arguments that advice may name. `fit` has neither.
 
 
 class Posterior(Result):
@@ -39,25 +42,27 @@ class Posterior(Result):
     kernel: Callable = eqx.field(metadata=BULKY)
     noise_variance: Float[Array, "..."] = eqx.field(metadata=BULKY)
     mean: Any = eqx.field(metadata=BULKY)
-    fit_values: Float[Array, " steps"] | None = eqx.field(metadata=BULKY)
+    fit_values: Float[Array, " steps"] | None
     _X: Inputs = eqx.field(metadata=BULKY, repr=False)
     _weights: Float[Array, " n"] = eqx.field(metadata=BULKY, repr=False)
     _solver: Solver = eqx.field(metadata=BULKY, repr=False)
     _ANSWER = ("_weights",)
 
     def _explain(self) -> str:
-        sol = Solution(self.status, None, self.num_steps, self.residual_norm, self.tolerance, None)
-        text = sol._explain()
-        if self.num_steps == 0:
-            text = text.replace("CG", "The solve", 1).replace(" after 0 steps", "")
-        return text + ("" if self.converged else _HINT)
+        text = explain(self, "CG" if self.num_steps else "The solve", in_python(self._accepted))
+        return text.replace(" after 0 steps", "") + ("" if self.converged else _HINT)
+
+    @property
+    def _accepted(self) -> tuple[str, ...]:
+        return OF_CONDITION if self.fit_values is None else ()
 
     def _new(self, X_new: ArrayLike | Grid) -> Inputs:
-        X = rounded(self._X)
+        X, X_new = rounded(self._X), matched("X_new", X_new, self._solver.columns)
         inputs = gathered(as_inputs("X_new", X_new, lambda _: X.dtype, self._X))
         if rounded(inputs).shape[1] != X.shape[1]:
             raise ValueError(
-                f"`X_new` must have shape (m, {X.shape[1]}), like `X`, but has {np.shape(X_new)}."
+                f"`X_new` must have shape (m, {X.shape[1]}), like `X`, but has {np.shape(X_new)}. "
+                "Each point is a row, even if there is only one."
             )
         return offsets.checked("X_new", self.kernel, inputs, self._X)
 
@@ -89,7 +94,7 @@ class Posterior(Result):
         solver, problem = self._solver, (self._query(X_new), joint, progress)
         if not solver.resources.factors_for(len(rounded(X_new)), self._X):
             M = self._built(exact=False) if solver.M is None else solver.M
-            settings = solver.solve_controls, solver.resources
+            settings = solver.solve_controls.accepting(self._accepted), solver.resources
             return self._checked(compiled(variance.by_solves, *problem, M, *settings))
         held = solver.M
         current = isinstance(held, Factorisation) and held.is_of(self.kernel, self.noise_variance)
@@ -101,8 +106,10 @@ class Posterior(Result):
         """The posterior mean alone, which needs no solve.
 
         Args:
-            X_new: The m points to predict at, in any form that `X` may take.
+            X_new: The m points to predict at, in any form that `X` may take. If both are data
+                frames, columns are matched by name, and others are ignored.
         """
+        X_new = matched("X_new", X_new, self._solver.columns)
         inputs, grid = self._new(X_new), self._solver.resources.grid
         model = trace_model(self.kernel, self.mean, inputs)
         nodes = None if grid is None else means.shared_lattice(grid, X_new)
@@ -147,4 +154,7 @@ class Posterior(Result):
 
 
 _IN_VARIANCE = "In the solves for the predictive variances: "
-_HINT = " For a Gaussian process, a larger noise variance helps most."
+_HINT = (
+    " For a Gaussian process, a larger noise variance helps most, or a `mean` near the average of "
+    "`y` if that is far from zero."
+)

@@ -18,10 +18,11 @@ from cgjax.gp import dense
 from cgjax.gp.data import trace_model
 from cgjax.gp.resources import Resources
 from cgjax.linear.controls import Controls, Settings
+from cgjax.operators.kernel_matrices.frames import Columns
 from cgjax.operators.kernel_matrices.matrix import kernel_matrix
 from cgjax.operators.kernel_matrices.points import Inputs
 
-# Users store these three classes. Any new field, even one that is None, needs a migration.
+# Users store these three classes. A new field that is not static needs a migration.
 
 
 class StoredSettings(eqx.Module):
@@ -57,10 +58,11 @@ class Solver(eqx.Module):
     """A `Factorisation` or a preconditioner, as `resources.method` says; or None."""
     controls: Controls  # of `StoredSettings`
     resources: Resources
+    columns: Columns = eqx.field(static=True, default=None)  # of `X`, if it was a data frame
 
     @classmethod
-    def new(cls, controls: Controls, resources: Resources) -> "Solver":
-        return cls(None, _converted(controls, StoredSettings), resources)
+    def new(cls, controls: Controls, resources: Resources, columns: Columns = None) -> "Solver":
+        return cls(None, _converted(controls, StoredSettings), resources, columns)
 
     @property
     def solve_controls(self) -> Controls:

@@ -1,5 +1,6 @@
 """Predictive variances: by a Cholesky factor, by CG, or from the nearest training points alone."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from cgjax.core.vectors import Flag, LinearMap
 from cgjax.gp.dense import Cholesky, as_factor_of, cholesky, entries
 from cgjax.gp.resources import Resources
 from cgjax.linear.controls import Controls
+from cgjax.linear.driver.screen import FLOOR_CAP
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.base import matmul
@@ -107,6 +109,7 @@ def by_solves(
 ) -> Solution:
     X, Z = offsets.alike(query.X, query.X_new), offsets.joined(query.X_new)
     K = resources.matrix(query.kernel, X, query.noise).store(resources.memory_budget)
+    controls = controls.with_floor_cap(jnp.asarray(FLOOR_CAP, Z.dtype))  # v itself may be inexact.
 
     def explain(z: Array) -> tuple[Any, Solution]:
         k = pairwise(K.k, z[None], K.X)[0]
@@ -124,7 +127,7 @@ def by_solves(
         covariance = pairwise(K.k, Z, Z) - matmul(k, v.T) - matmul(v, r.T)
     else:
         covariance = jnp.maximum(pointwise(K.k, Z) - explained, 0)
-    return eqx.tree_at(lambda s: s.x, sol, covariance)
+    return dataclasses.replace(sol, x=covariance, _accepted=controls.forward.accepted)
 
 
 def neighbors_on_grid(query: Query, grid: Grid | None, count: int) -> np.ndarray | None:

@@ -11,12 +11,18 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from cgjax._jax.cache import compiled
 from cgjax._jax.closure import Closure
+from cgjax._jax.transforms import stop_gradient
 from cgjax.core import parameters
 from cgjax.core import vectors as vec
+from cgjax.core.advice import followable
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result
+from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit import minimiser
+from cgjax.implicit.active_set import find_active, on_free
+from cgjax.implicit.bounds import as_box
+from cgjax.implicit.box import Box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, as_checks, checked
 from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.driver import derivative
@@ -24,7 +30,7 @@ from cgjax.linear.driver.solution import Solution
 from cgjax.linear.recycling.memory import Recycler, check_memory
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.coerce import as_operator
-from cgjax.operators.tracing import trace
+from cgjax.operators.tracing import trace, trace_preconditioner
 
 
 class Hypergradient(Result):
@@ -51,7 +57,8 @@ class Hypergradient(Result):
     def _explain(self) -> str:
         if not self._point.converged:
             return self._point._explain()
-        return ("" if self.converged else minimiser.CONTEXT) + self._solve._explain()
+        context = "" if self.converged else followable(minimiser.CONTEXT, self._solve._accepted)
+        return f"{context} {self._solve._explain()}".lstrip()
 
 
 def hypergradient(
@@ -62,6 +69,7 @@ def hypergradient(
     recycle: Recycler | None = None,
     *,
     args: Any = (),
+    bounds: Any = None,
     tol: ArrayLike | None = None,
     damping: ArrayLike = 0.0,
     hessian: Any = None,
@@ -80,6 +88,7 @@ def hypergradient(
         recycle: `cgjax.recycler(x_star)` at first, and then the `.recycle` of the last result.
         outer: The outer objective, a smooth function to a real scalar.
         args: A tuple of further arguments to both objectives.
+        bounds: Those that the inner solver kept to, as for `argmin`. They count as constants.
         tol, damping, hessian, preconditioner, on_failure: As for `argmin`.
         adjoint: `rtol`, `atol`, `max_steps`, `truncate` and `on_failure` for the solve.
 
@@ -101,7 +110,9 @@ def hypergradient(
         parameters.trace_at_minimiser(_on_pairs(fun), point, rest, args, name)
         for name, fun in (("inner", inner), ("outer", outer))
     )
-    result = compiled(_hypergradient, *objectives, x, theta, H, recycle, checks)
+    box = as_box(bounds, x, "x_star")
+    solver, extra = (_hypergradient, ()) if box is None else (_in_box, (box,))
+    result = compiled(solver, *objectives, x, theta, H, recycle, checks, *extra)
     # As in a backward pass, the solve has a policy of its own.
     policy = checks.backward.on_failure
     if policy == on_failure:
@@ -141,5 +152,33 @@ def _hypergradient(
     mixed = jax.grad(lambda theta: vec.dot(sol.x, gradient(theta)(x)))(theta)
 
     memory, sol = sol.recycle, derivative.excused(sol._summary(), settings)
+    sol = dataclasses.replace(sol, _accepted=settings.accepted)
     status = jnp.where(point.converged, sol.status, point.status)
     return Hypergradient(status, value, vec.sub(direct, mixed), memory, point._summary(), sol)
+
+
+def _in_box(
+    inner: Closure,
+    outer: Closure,
+    x: Vector,
+    theta: Vector,
+    H: LinearMap | None,
+    memory: Recycler | None,
+    checks: Checks,
+    box: Box,
+) -> Hypergradient:
+    """The same, with the active variables pinned to their bounds in both objectives."""
+    active = find_active(*stop_gradient((Closure(lambda x: inner((x, theta)), x), box, x)))
+
+    def pinned(objective: Closure) -> Closure:
+        return Closure(lambda pair: objective((box.pin(pair[0], active), pair[1])), (x, theta))
+
+    checks = checks._replace(M=on_free(trace_preconditioner(checks.M, x, "x_star"), active, x))
+    problem = (pinned(inner), pinned(outer), box.pin(x, active), theta, on_free(H, active, x))
+    result = _hypergradient(*problem, memory, checks)
+
+    def unless_infeasible(part: Any) -> Any:
+        status = jnp.where(box.valid, part.status, Status.INFEASIBLE.value)
+        return dataclasses.replace(part, status=status)
+
+    return dataclasses.replace(unless_infeasible(result), _point=unless_infeasible(result._point))

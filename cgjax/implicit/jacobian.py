@@ -34,9 +34,9 @@ _ALIGNED = 0.5  # A smaller cosine between v and JJᴴMv shows no preconditioner
 _GENERAL = (
     "The derivative of a root needs a solve with its Jacobian, whose settings are `adjoint=`. If "
     "that is singular or ill-conditioned, pass `damping=`, a `preconditioner=` or a "
-    "`linear_solver=` such as GMRES. BiCGStab failed, and then on the normal equations "
+    "`linear_solver=` such as GMRES. BiCGStab failed, and then on the normal equations",
 )
-_THEIRS = "The answer of `linear_solver` misses the `rtol` of `adjoint=`, as if it were ours: "
+_THEIRS = ("The answer of `linear_solver` misses the tolerance of `adjoint=`, as if it were ours:",)
 
 
 class InvertJacobian(eqx.Module):

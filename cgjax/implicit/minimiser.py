@@ -18,7 +18,8 @@ from cgjax.core.failure import OnFailure
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.active_set import find_active, on_free, pinned
-from cgjax.implicit.box import Box, as_box
+from cgjax.implicit.bounds import as_box
+from cgjax.implicit.box import Box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, checked, differentiable
 from cgjax.linear.controls import Adjoint, Settings
 from cgjax.linear.driver.derivative import attach, derivative_solve
@@ -26,9 +27,10 @@ from cgjax.operators.coerce import as_operator
 from cgjax.operators.tracing import trace, trace_preconditioner
 
 CONTEXT = (
-    "The derivative of a minimiser needs a solve with its Hessian, whose settings are `adjoint=`. "
+    "The derivative of a minimiser needs a solve with its Hessian, whose settings are `adjoint=`.",
     "If the Hessian is singular or indefinite, this is not an isolated minimum: add a penalty to "
-    "the objective, or give `implicit.argmin` some `damping=` or a Gauss-Newton `hessian=`. "
+    "the objective.",
+    "Or pass some `{damping}=`, or a Gauss-Newton `{hessian}=`.",
 )
 
 

@@ -1,5 +1,6 @@
 """The check that a point is a solution, and what `argmin`, `root` and `fixed_point` share."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -75,6 +76,7 @@ def as_checks(
     check_policy(on_failure)
     tol = None if tol is None else arguments.nonnegative("tol", tol)
     damping, backward = arguments.optional_damping(damping), adjoint_settings(adjoint, on_failure)
+    backward = dataclasses.replace(backward, accepted=(*backward.accepted, "damping", "hessian"))
     return Checks(as_preconditioner(preconditioner, x, "x_star"), tol, damping, backward)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
 from cgjax.linear.controls import Adjoint, Controls, Precision
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.solution import OF_SOLVE, Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, solve_checked
@@ -64,6 +64,6 @@ def solve_block(
     n = space.size(B) // jax.core.max_dim(shapes[0][-1], 1)
     controls = Controls.checked(
         n, rtol, atol, max_steps, on_failure, adjoint, history, progress, space, precision
-    )
+    ).accepting((*OF_SOLVE, "adjoint"))
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
     return solve_checked(Request(A, M, B, x0, controls, null_space, method), columns=True)

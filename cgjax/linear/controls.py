@@ -14,9 +14,10 @@ from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy
-from cgjax.core.vectors import WHOLE, Space, Vector
+from cgjax.core.vectors import WHOLE, Scalar, Space, Vector
 
 Precision: TypeAlias = Literal["full", "mixed"]
+OF_ADJOINT = ("preconditioner", "rtol", "max_steps", "adjoint")  # Calls with `adjoint` take these.
 
 
 class Adjoint(TypedDict, total=False):
@@ -56,12 +57,16 @@ class Settings(eqx.Module):
     space: Space = eqx.field(static=True, default=WHOLE)
     patience: Int[Array, ""] | None = None
     """Give up, as at the step limit, after so many steps that do not halve the residual."""
+    floor_cap: Scalar | None = None
+    """The share of ‖b‖ up to which a rounding floor is of use, to a caller that needs only Ax."""
     diagnoses: bool = eqx.field(static=True, default=False)
     """Whether a failure is examined for a singular operator. Our own inner solves need not be."""
     mixed: bool = eqx.field(static=True, default=False)
     """Whether the steps of a float64 solve are taken in float32."""
     zero_is_default: bool = eqx.field(static=True, default=False)
     """For a derivative's solve that inherits a traced `rtol`."""
+    accepted: tuple[str, ...] = eqx.field(static=True, default=OF_ADJOINT)
+    """The arguments of the user's call that advice on this solve may name."""
 
     @classmethod
     def checked(
@@ -111,6 +116,14 @@ class Controls(eqx.Module):
     history_steps: int | None = eqx.field(static=True, default=None)
     progress: bool = eqx.field(static=True, default=False)
     axes: tuple = eqx.field(static=True, default=())  # of the `Space`
+
+    def accepting(self, accepted: tuple[str, ...]) -> "Controls":
+        parts = (self.forward, self.backward)
+        forward, backward = (dataclasses.replace(part, accepted=accepted) for part in parts)
+        return dataclasses.replace(self, forward=forward, backward=backward)
+
+    def with_floor_cap(self, share: Scalar) -> "Controls":
+        return dataclasses.replace(self, forward=dataclasses.replace(self.forward, floor_cap=share))
 
     @classmethod
     def checked(

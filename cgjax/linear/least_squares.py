@@ -78,8 +78,8 @@ def least_squares(
     if holds_user_code((A, M)):
         A, b, like = trace_rectangular(A, b, like, guessed, others=(M, damping, controls))
         M = trace_preconditioner(M, like, "x0")
-    problem = (A, M, b, like, guessed, damping)
-    return enforce(compiled(_least_squares, *problem, controls), on_failure, _NORMAL)
+    sol = compiled(_least_squares, A, M, b, like, guessed, damping, controls)
+    return enforce(dataclasses.replace(sol, _accepted=_ACCEPTED), on_failure, _NORMAL)
 
 
 def _unknown(A: LinearMap, b: Vector, x0: Any) -> Vector:
@@ -100,6 +100,7 @@ def _unknown(A: LinearMap, b: Vector, x0: Any) -> Vector:
     return like
 
 
+_ACCEPTED = ("preconditioner", "rtol", "max_steps")
 _NORMAL = "On the normal equations, whose condition number is that of A squared (`damping` helps): "
 
 

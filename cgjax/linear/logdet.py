@@ -20,6 +20,7 @@ from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
+from cgjax.core.advice import followable
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import Result
 from cgjax.core.status import Severity, Status, milder_than
@@ -36,7 +37,7 @@ _TOLERATED_ASYMMETRY = 1e-3  # It changes the determinant only by its square.
 _SUSPECT_ASYMMETRY = 1e-5  # Where a solve has failed, so little can be the cause.
 
 _ADVICE = {
-    Status.MAX_STEPS: "Raise `max_steps` or the preconditioner's rank.",
+    Status.MAX_STEPS: "Give the preconditioner a higher rank.",
     Status.STAGNATED: (
         "The matrix is too ill-conditioned for this dtype. Use float64 (`jax_enable_x64`), or add "
         "to its diagonal: for a Gaussian process, raise the noise variance."
@@ -48,7 +49,7 @@ _ADVICE = {
     Status.NOT_SYMMETRIC: "The operator is not symmetric. Try `operators.symmetrized(A)`.",
     Status.NON_FINITE: (
         "Look for NaN or infinity in the data and the parameters, for a negative variance, or for "
-        "an offset in `X` that the dtype cannot hold for a kernel of your own."
+        "an offset in the points that the dtype cannot hold for a kernel of your own."
     ),
 }
 
@@ -70,7 +71,7 @@ class Estimate(Result):
     residual_norm: Float[Array, "..."]
     _ANSWER = ("value", "stderr")
 
-    def _explain(self) -> str:
+    def _explain(self, accepted: tuple[str, ...] = ("max_steps",)) -> str:
         status = Status(int(self.status))
         numbers = (
             f"The estimate is {float(self.value):.8g} ± {float(self.stderr):.2g}, after "
@@ -80,7 +81,9 @@ class Estimate(Result):
             numbers = f"The value is {float(self.value):.8g} ± {float(self.stderr):.2g}."
         if self.converged:
             return numbers
-        return f"A solve for this estimate ended as {status.name}. {numbers} {_ADVICE[status]}"
+        more = ["Or raise `{max_steps}`."] if status == Status.MAX_STEPS else []
+        advice = followable([_ADVICE[status], *more], accepted)
+        return f"A solve for this estimate ended as {status.name}. {numbers} {advice}"
 
 
 class Sampling(eqx.Module):

@@ -9,7 +9,7 @@ from cgjax.core import arguments
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
 from cgjax.linear.controls import Adjoint, Controls, Precision
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.solution import OF_SOLVE, Solution
 from cgjax.linear.krylov.methods import Method, check_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
 from cgjax.linear.staged import Request, solve_checked
@@ -90,7 +90,7 @@ def solve(
         progress,
         space,
         precision,
-    )
+    ).accepting((*OF_SOLVE, "adjoint"))
     return solve_checked(Request(A, M, b, x0, controls, null_space, method, recycle))
 
 

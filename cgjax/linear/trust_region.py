@@ -20,7 +20,7 @@ from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.controls import Settings
 from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.driver.messages import explain, in_python
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.solve import as_system
@@ -102,8 +102,7 @@ class TrustRegionStep(Result):
         if self.converged and self.on_boundary:
             way = " along negative curvature" if self.negative_curvature else ""
             return f"CG reached the edge of the trust region{way} after {self.num_steps} steps."
-        numbers = (self.num_steps, self.residual_norm, self.tolerance)
-        return Solution(self.status, None, *numbers, None)._explain()
+        return explain(self, "CG", in_python(("A", "preconditioner", "rtol", "max_steps")))
 
 
 def steihaug(

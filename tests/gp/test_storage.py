@@ -114,3 +114,28 @@ def test_offsets_are_kept(float32):
     post = gp.condition(gp.RBF(), 1.7e9 + T, Y, 0.1, key=KEY)
     found = gp.load(io.BytesIO(saved(post))).predict(1.7e9 + NEW)
     np.testing.assert_allclose(found, post.predict(1.7e9 + NEW), atol=1e-6)
+
+
+def test_a_link_is_followed_and_a_file_keeps_its_permissions(post, tmp_path):
+    (target := tmp_path / "first.gp").touch(0o600)
+    (link := tmp_path / "latest.gp").symlink_to(target)
+    gp.save(link, post)
+    assert link.is_symlink() and target.stat().st_mode & 0o777 == 0o600
+    assert_same(gp.load(target), post)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_neither_an_offset_nor_a_nan_hides_other_code(dtype):
+    def kernel(width):
+        return lambda x, z: 1e4 + jnp.exp(-jnp.sum((x - z) ** 2) / width)
+
+    model = {"kernel": kernel(1), "mean": lambda x: 101325.0}
+    data = T.astype(dtype), (101325 + Y).astype(dtype), 100.0
+    post = gp.condition(model["kernel"], *data, key=KEY, mean=model["mean"], on_failure="ignore")
+    content = saved(post)
+    found = gp.load(io.BytesIO(content), **model)
+    np.testing.assert_array_equal(found.predict_mean(NEW), post.predict_mean(NEW))
+    others = [("kernel", kernel(25)), ("kernel", kernel(np.nan)), ("mean", lambda x: 101320.0)]
+    for name, other in others:
+        with pytest.raises(ValueError, match=f"`{name}` does not give the values"):
+            gp.load(io.BytesIO(content), **model | {name: other})

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from problems import normal, relative_error, spd
 
 import cgjax
@@ -106,3 +107,18 @@ def test_bad_arguments_are_named():
         hypergradient(None, outer, LOGS, LOGS)
     with pytest.raises(ValueError, match="must have the shape of `x_star`"):
         hypergradient(inner, outer, LOGS, LOGS, cgjax.recycler(y), args=(y,))
+
+
+@pytest.mark.parametrize("recycled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_with_bounds_only_the_free_variables_follow(recycled):
+    def solution(logs):
+        A = np.vstack([X[:50], np.diag(np.exp(logs / 2))])
+        fit = scipy.optimize.lsq_linear(A, np.r_[y[:50], np.zeros(N)], (0.01, 1), "bvls", tol=1e-14)
+        return fit.x
+
+    w, d = solution(LOGS), normal(N, 2)
+    assert 5 < np.sum(w < 0.0101) < N - 5
+    memory = cgjax.recycler(w) if recycled else None
+    result = hypergradient(inner, outer, w, LOGS, memory, args=(y,), bounds=(0.01, 1))
+    up, down = (outer(solution(LOGS + h * d), LOGS + h * d, y) for h in (1e-5, -1e-5))
+    assert result.grad @ d == pytest.approx(float(up - down) / 2e-5, rel=1e-6)

@@ -107,3 +107,17 @@ def test_a_huge_null_vector_in_the_guess_does_not_raise_the_floor(method, float3
     for size in (1e4, 1e5, 1e7):
         sol = cgjax.solve(Partial(neumann), b, np.full_like(b, size), method=method)
         assert relative_error(neumann(sol.x), b) < 1e-4
+
+
+@pytest.mark.parametrize("preconditioned", [False, True])
+def test_a_floor_that_leaves_x_undetermined_is_a_failure(preconditioned, float32):
+    t = np.linspace(0, 1, 400)
+    b, verdicts = (100 + normal(400)).astype(np.float32), []
+    for variance in (3e3, 2e5):
+        A = (variance * np.exp(-((t[:, None] - t) ** 2)) + np.eye(400)).astype(np.float32)
+        M = np.linalg.inv(A.astype(float) + np.eye(400)).astype(A.dtype) if preconditioned else None
+        sol = cgjax.solve(A, b, preconditioner=M, on_failure="ignore")
+        assert sol.tolerance < sol.residual_norm < np.linalg.norm(b) / 32
+        error = relative_error(sol.x, np.linalg.solve(A.astype(float), b))
+        verdicts.append((bool(sol.converged), bool(error < 1 / 32)))
+    assert verdicts == [(True, True), (False, False)]

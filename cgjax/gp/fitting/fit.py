@@ -29,14 +29,16 @@ from cgjax.gp.fitting.unknowns import (
     Model,
     Unknowns,
     learnable,
+    noise_floor,
     prior_variance,
-    rounding_noise,
 )
 from cgjax.gp.prediction import Posterior
 from cgjax.gp.resources import Method, Resources, choose
+from cgjax.gp.solver import Solver
 from cgjax.linear.controls import Controls
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling
 from cgjax.nonlinear.optimizer import nonlinear_cg
+from cgjax.operators.kernel_matrices.frames import columns_of
 from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET
 from cgjax.operators.kernel_matrices.points import Inputs
@@ -48,7 +50,8 @@ _NO_DERIVATIVE = (
 )
 _NOISE_FLOORED = (
     "`y` is far from its mean function, so the kernel's variance is large, and in {} its rounding "
-    "has kept the noise from falling further. Learn a constant with `mean=0.0`, or use float64."
+    "has kept the noise from falling further. Pass a `mean` for `fit` to learn, such as "
+    '`mean=0.0` without `fixed="mean"`, or use float64.'
 )
 _STOPPED_SHORT = (
     "The fit stopped short of a maximum, where the likelihood can no longer be computed in {}. "
@@ -116,9 +119,8 @@ def fit(
         message = _NOISE_FLOORED if noise_floored else _STOPPED_SHORT
         warnings.warn(message.format(y.dtype), stacklevel=2)
     kernel, mean, noise = eqx.combine(learned, model)
-    post = assembled(
-        solved, kernel, mean, noise, inputs, controls, resources.for_posterior(inputs), _padded(end)
-    )
+    solver = Solver.new(controls, resources.for_posterior(inputs), columns_of(X))
+    post = assembled(solved, kernel, mean, noise, inputs, solver, _padded(end))
     return enforce(enforce(_Fit(end.last.status, end.last, post), on_failure).posterior, on_failure)
 
 
@@ -149,7 +151,7 @@ class _Fit(Result):
     def _explain(self) -> str:
         return (
             "The fit met parameters whose likelihood could not be computed. A smaller learning "
-            f"rate or another start may avoid them. {self.last._explain()}"
+            f"rate or another start may avoid them. {self.last._explain(accepted=())}"
         )
 
 
@@ -179,13 +181,16 @@ def _fit(
         end = descend(objective, optimizer or _FOR_MANY_UNKNOWNS, num_steps, progress)
     model = unknowns.decode(end.params)
     solved = solve_weights(*model, X, y, key, controls, resources.for_posterior(X), end.weights)
-    floored = free.noise_variance & _offset_floors_noise(model, X, y)
+    # A mean that is learned may drift far from y, but then an offset is not the cause.
+    floored = _offset_floors_noise(model, X, y) & (
+        free.noise_variance and not unknowns.in_mean.any()
+    )
     return eqx.filter(model, free), end, solved, floored
 
 
 def _offset_floors_noise(model: Model, X: Inputs, y: Array) -> Flag:
     """Whether the noise is at the kernel's rounding error, because y is far from its mean."""
-    floor = rounding_noise(y) * prior_variance(model.kernel, X)
     rest = y - mean_at(model.mean, X)
+    floor = noise_floor(prior_variance(model.kernel, X), rest)
     offset = (jnp.abs(rest.mean()) > 3 * rest.std()) & (rest.std() > 0)
     return offset & (2 * floor > model.noise_variance.mean())

@@ -14,12 +14,14 @@ from jaxtyping import Array, Float
 from cgjax._jax.placement import gathered
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Scalar
+from cgjax.gp.data import mean_at
 from cgjax.gp.kernels import Positive
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.points import Inputs, pointwise
 
 LEAST_NOISE = 1e-6  # Of the variance of y. On noise-free data the noise would fall for ever.
 _PRIOR_SAMPLE = 64  # points, on which the kernel's variance is measured
+_PREDICTION_ERROR = 1e-3  # Of the deviation of y. The worst of many points errs six times as much.
 
 
 class Model(NamedTuple):
@@ -74,6 +76,17 @@ def rounding_noise(y: Array) -> float:
     return vec.epsilon(y) * min(4 * len(y) ** 0.5, 1000)
 
 
+def noise_floor(variance: Scalar, rest: Array) -> Scalar:
+    """The least noise that the dtype can resolve, beside a kernel of this variance.
+
+    `rest` is y without its mean. Rounding in the kernel's entries must not outweigh the noise. Nor
+    may it show in a prediction, where n weights of size 1/√noise multiply it.
+    """
+    spread = jnp.where(rest.std() > 0, rest.std(), jnp.inf)
+    error = vec.epsilon(rest) * variance * len(rest) ** 0.5
+    return rounding_noise(rest) * variance + (error / (_PREDICTION_ERROR * spread)) ** 2
+
+
 class Unknowns:
     """Positive parameters move in their logarithms, and others as they stand. The noise is last."""
 
@@ -87,10 +100,13 @@ class Unknowns:
         self.in_mean = np.append(self._marks(_filled(self._moving, (False, True))), False)
         self.zero = jnp.zeros(len(self.in_mean), y.dtype)
 
-        level, rounding = start.noise_variance.mean(), rounding_noise(y)
-        floor = least + rounding * jnp.abs(prior_variance(start.kernel, X))
-        unit = jnp.minimum(1 / level, 0.5 / floor) if free.noise_variance else 0
-        self._least, self._rounding, self._excess = unit * least, unit * rounding, 1 - unit * floor
+        self._least, self._y = least, y - mean_at(start.mean, X)
+        level, floor = start.noise_variance.mean(), self.floor(start.kernel)
+        self._unit = jnp.minimum(1 / level, 0.5 / floor) if free.noise_variance else 0
+        self._excess = 1 - self._unit * floor
+
+    def floor(self, kernel: Callable) -> Scalar:
+        return self._least + noise_floor(jnp.abs(prior_variance(kernel, self._X)), self._y)
 
     def _marks(self, flags: Any) -> np.ndarray:
         sizes = [leaf.size for leaf in jax.tree.leaves(self._moving)]
@@ -106,8 +122,7 @@ class Unknowns:
         kernel, mean = eqx.combine(moving, self._rest)
         noise = self._start.noise_variance
         if self.learns_noise:
-            floor = self._least + self._rounding * jnp.abs(prior_variance(kernel, self._X))
-            noise = noise * (floor + self._excess * jnp.exp(theta[-1]))
+            noise = noise * (self._unit * self.floor(kernel) + self._excess * jnp.exp(theta[-1]))
         return Model(kernel, mean, noise)
 
 

@@ -16,6 +16,7 @@ from cgjax._jax.transposition import (
     linear_solve,
 )
 from cgjax.core import vectors as vec
+from cgjax.core.advice import followable
 from cgjax.core.failure import enforce
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
@@ -28,7 +29,7 @@ from cgjax.linear.krylov.interface import Recurrence
 from cgjax.linear.probes import is_asymmetric
 
 _ROUGHLY_SOLVED = 1 / 32  # With a residual under this share of ‖b‖, a derivative is still of use.
-IN_DERIVATIVE = "In the solve for a derivative, whose settings are `adjoint=`: "
+IN_DERIVATIVE = ("The solve for a derivative failed.", "Its settings are `{adjoint}=`.")
 
 
 def attach(x: Vector, residual: Callable, invert: Callable) -> Vector:
@@ -61,7 +62,7 @@ def derivative_solve(
     M: LinearMap | None,
     b: Vector,
     settings: Settings,
-    context: str = IN_DERIVATIVE,
+    context: tuple[str, ...] = IN_DERIVATIVE,
     hermitian: bool = False,
     method: Recurrence = recurrence,
 ) -> Vector:
@@ -150,9 +151,10 @@ def diagnose_symmetry(
     return dataclasses.replace(solution, x=x, status=status)
 
 
-def report(solution: Solution, settings: Settings, context: str) -> Solution:
+def report(solution: Solution, settings: Settings, context: tuple[str, ...]) -> Solution:
     """Apply the policy of a derivative's solve."""
-    return enforce(excused(solution, settings), settings.on_failure, context)
+    solution = dataclasses.replace(excused(solution, settings), _accepted=settings.accepted)
+    return enforce(solution, settings.on_failure, followable(context, settings.accepted) + " ")
 
 
 def excused(solution: Solution, settings: Settings) -> Solution:

@@ -13,8 +13,9 @@ from jaxtyping import Array, ArrayLike, Int
 from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
 from cgjax.operators.kernel_matrices import offsets
+from cgjax.operators.kernel_matrices.frames import Columns, columns_of, in_days
 from cgjax.operators.kernel_matrices.neighbors import Pattern, earlier_on_host
-from cgjax.operators.kernel_matrices.points import Inputs, as_points, in_days
+from cgjax.operators.kernel_matrices.points import Inputs, as_points
 
 NEIGHBORS = 24  # More save a CG step at most, and set-up grows with their square.
 _TOLERANCE = 1e-5  # In cells: how far a point may lie from its node, beyond rounding.
@@ -58,6 +59,7 @@ class Grid(eqx.Module):
     pattern: Pattern
     lattice: Lattice = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)  # that `X` had
+    columns: Columns = eqx.field(static=True, default=None)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -123,7 +125,7 @@ def grid(X: ArrayLike) -> Grid:
     pattern = earlier_on_host(cells * (np.array(spacing) if same_units else 1.0), NEIGHBORS)
     with jax.ensure_compile_time_eval():
         nodes, pattern = jax.tree.map(lambda u: jnp.asarray(u, jnp.int32), (cells, pattern))
-    return Grid(nodes, pattern, lattice, points.dtype)
+    return Grid(nodes, pattern, lattice, points.dtype, columns_of(X))
 
 
 def as_inputs(
@@ -132,13 +134,13 @@ def as_inputs(
     """The user's points or grid, checked, in the dtype that `dtype_for` picks from their own."""
     if isinstance(X, Grid):
         return X.points(dtype_for(arguments.as_array(name, np.zeros((), X.dtype))), beside)
-    points = as_points(name, X := in_days(X))
+    points = as_points(name, X := in_days(name, X))
     return offsets.keep_offset(X, points.astype(dtype_for(points)), beside)
 
 
 def on_host(name: str, X: Any) -> np.ndarray:
     """The user's points, checked but not rounded."""
-    shape = as_points(name, X := in_days(X)).shape
+    shape = as_points(name, X := in_days(name, X)).shape
     points = arguments.on_host(X).reshape(shape)
     if points.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real.")

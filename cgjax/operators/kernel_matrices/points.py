@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from cgjax.core import arguments
@@ -82,29 +81,14 @@ def check_kernel(k: Any) -> None:
         raise TypeError(f"`kernel` must be a function k(x, z), but is a {type(k).__name__}.")
 
 
-def in_days(X: Any) -> Any:
-    """`X` with any dates as days since 1970 began in UTC, and any durations as days."""
-    if hasattr(X, "columns") and hasattr(X, "iloc"):  # A data frame has a dtype for each column.
-        return np.column_stack([in_days(X.iloc[:, k]) for k in range(X.shape[1])])
-    if hasattr(getattr(X, "dtype", None), "tz"):
-        X = np.asarray(X, "datetime64[us]")
-    if arguments.holds_jax(X):
-        return X
-    try:
-        values = np.asarray(X)
-    except ValueError:  # Ragged, which `as_array` explains.
-        return X
-    if values.dtype == object and values.size and hasattr(values.flat[0], "toordinal"):
-        values = values.astype("datetime64[us]")
-    if values.dtype.kind == "M":
-        values = values - np.datetime64("1970-01-01")
-    return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else X
-
-
 def as_points(name: str, X: Any) -> Points:
     """`X` with one point a row, checked."""
     points = arguments.as_array(name, X)
-    if points.ndim not in (1, 2) or points.size == 0:
+    if points.size == 0:
+        raise ValueError(
+            f"`{name}` is empty: it has shape {points.shape}. Pass at least one point."
+        )
+    if points.ndim not in (1, 2):
         raise ValueError(f"`{name}` must have shape (n, d) or (n,), but has {points.shape}.")
     arguments.check_finite(name, points)
     return points.reshape(len(points), -1)

@@ -20,6 +20,7 @@ from cgjax.linear.driver.screen import FLOOR_CAP, ROW_SLACK
 _USEFUL = 0.5  # A restart must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
 _REFINEMENT = 1 / 8  # After a miss the residual is mostly noise, and a short run removes the rest.
+_LOW_FLOOR = 3e-4  # Of ‖b‖: half of float32's digits, which is near enough to its tolerance.
 
 
 def judge(problem: Problem, state: State) -> State:
@@ -33,7 +34,7 @@ def judge(problem: Problem, state: State) -> State:
     finite = best.norm < jnp.inf
     met = finite & (best.norm <= problem.accepted)
     found = _examine(problem, state, best, met, stagnant, near_singular)
-    small = met | (best.norm < found.floor)
+    small = met | ((best.norm < found.floor) & _is_useful(problem, state, best))
 
     hidden = small & (found.excess > 1)
     gained = (found.excess < _USEFUL * old.excess) | (found.open_sum < _USEFUL * old.open_sum)
@@ -122,6 +123,23 @@ def _examine(
     return found._replace(floor=floor, excess=jnp.where(needed, found.excess, 0))
 
 
+def _change(problem: Problem, state: State, best: Iterate) -> Scalar:
+    """How far the run has moved x, relative to its size."""
+    space = problem.settings.space
+    return space.max_abs(vec.sub(state.latest.x, state.before.x)) / space.max_abs(best.x)
+
+
+def _is_useful(problem: Problem, state: State, best: Iterate) -> Flag:
+    """Whether an iterate at the rounding floor is an answer.
+
+    A run from the true residual moves x by about its error. So a high floor needs such a run.
+    """
+    if (cap := problem.settings.floor_cap) is not None:
+        return best.norm <= cap * problem.b_norm
+    settled = ~state.unchecked & (_change(problem, state, best) <= FLOOR_CAP)
+    return settled | (best.norm <= _LOW_FLOOR * problem.b_norm)
+
+
 def _may_retry(problem: Problem, plan: Plan) -> Flag:
     """What fails on uneven rows gets one more try, with them evened out."""
     possible = rows.may_equilibrate(problem.system, problem.settings)
@@ -130,12 +148,11 @@ def _may_retry(problem: Problem, plan: Plan) -> Flag:
 
 def _aim(problem: Problem, state: State, best: Iterate, full_run: Flag, floor: Scalar) -> Scalar:
     """The residual norm that the next run is to reach, if the rows are even."""
-    (x, _, norm), space, tolerance = best, problem.settings.space, problem.tolerance
+    norm, tolerance = best.norm, problem.tolerance
     # The other methods' recurrences drift far, so what they leave is more than noise.
     reach = _REFINEMENT * norm if problem.definite else jnp.zeros_like(norm)
     if problem.guessed:  # An x that has shrunk has a lower floor, so more than noise is left.
-        moved = space.max_abs(vec.sub(state.latest.x, state.before.x))
-        reach *= jnp.fmin(space.max_abs(x) / moved, 1)
+        reach *= jnp.fmin(1 / _change(problem, state, best), 1)
     aim = jnp.where(full_run, tolerance, jnp.maximum(tolerance, 2 * reach) / 2)
     floor = jnp.where(floor > problem.accepted, floor, problem.accepted)  # It may be NaN.
     return jnp.maximum(aim, BELOW_FLOOR * jnp.minimum(floor, norm))
