@@ -1,9 +1,10 @@
-"""Calls to solve CUTEst problems. Options: --held-out, --methods, --newton, --write.
+"""Calls to solve CUTEst problems. Options: --held-out, --methods, --newton, --float32, --write.
 
 The peers' counts on the tuning set come from cutest.csv (pycgdescent 0.12.1, SciPy 1.17.1, optax
 0.2.9). --held-out runs all the other problems but the six slow ones. --methods changes one choice
 at a time, on the tuning problems with at most 100 variables. --newton counts a Hessian-vector
 product as a call, and our closing search for negative curvature, which SciPy lacks.
+--float32 makes the default call on every problem, and from each success has SciPy go on in float64.
 """
 
 import sys
@@ -14,7 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pycgdescent
 import scipy.optimize
-from cutest_problems import load, names, peers, record_calls
+from cutest_problems import SINGLE, load, names, peers, record_calls, single
 from harness import ROOT, record
 
 import cgjax
@@ -183,7 +184,34 @@ def newton():
     record("cutest-newton", *summary(counts, ["SciPy trust-ncg"]), "scipy")
 
 
+def float32():
+    """A success is near the minimum if it is within 0.1% of its value, or 1e-5, in float64."""
+    rows = []
+    for name in names(SINGLE):
+        with jax.enable_x64(False):
+            fun, x0 = single(name)
+            steps = LIMIT // 10 if name in SLOW or x0.size > 10_000 else LIMIT
+            sol = cgjax.minimize(fun, x0, max_steps=steps, on_failure="ignore")
+        row = [name, cgjax.Status(int(sol.status)).name, int(sol.num_evals), "", "", ""]
+        if sol.converged:
+            both, x = jax.jit(jax.value_and_grad(load(name)[0])), np.asarray(sol.x, float)
+            dense = x.size <= 100
+            options = {"gtol": 1e-12, "maxiter": 1000} | ({} if dense else {"ftol": 0})
+            settings = {"method": "BFGS" if dense else "L-BFGS-B", "jac": True, "options": options}
+            value = float(both(x)[0])
+            least = min(value, scipy.optimize.minimize(both, x, **settings).fun)
+            row[3:] = f"{value:.6g}", f"{least:.6g}", value - least <= 1e-3 * abs(least) + 1e-5
+        rows.append(row)
+        print(*row, file=sys.stderr, flush=True)
+        jax.clear_caches()
+    header = ["problem", "status", "calls", "value", "float64 minimum", "near it"]
+    record("cutest-float32-problems", header, rows, "scipy")
+    counts = [sum(row[-1] == near for row in rows) for near in (True, False, "")]
+    header = ["problems", "successes near the minimum", "other successes", "reported failures"]
+    record("cutest-float32", header, [[len(rows), *counts]], "scipy")
+
+
 if __name__ == "__main__":
     names()
-    parts = {"--held-out": held_out, "--methods": methods, "--newton": newton}
+    parts = {"--held-out": held_out, "--methods": methods, "--newton": newton, "--float32": float32}
     next((part for flag, part in parts.items() if flag in sys.argv), tuning_set)()

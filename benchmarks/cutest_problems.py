@@ -7,7 +7,7 @@ import numpy as np
 from harness import CACHE, data, record
 
 jax.config.update("jax_enable_x64", True)
-FREE, BOUNDED = CACHE / "cutest", CACHE / "cutest-bounded"
+FREE, BOUNDED, SINGLE = (CACHE / f"cutest{part}" for part in ("", "-bounded", "-float32"))
 
 
 def peers():
@@ -25,14 +25,15 @@ def names(folder=FREE):
 def _export(folder):
     import sif2jax
 
-    free = folder == FREE
+    free = folder != BOUNDED
     kind = "unconstrained" if free else "bounded"
     partial = folder.with_suffix(".partial")
     partial.mkdir(parents=True, exist_ok=True)
     for problem in getattr(sif2jax, f"{kind}_minimisation_problems"):
-        x0 = np.asarray(problem.y0, float)
-        exported = jax.export.export(jax.jit(lambda x, p=problem: p.objective(x, p.args)))(x0)
-        (partial / f"{problem.name}.bin").write_bytes(exported.serialize(vjp_order=2))
+        x0 = np.asarray(problem.y0, np.float32 if folder == SINGLE else float)
+        with jax.enable_x64(folder != SINGLE):
+            exported = jax.export.export(jax.jit(lambda x, p=problem: p.objective(x, p.args)))(x0)
+            (partial / f"{problem.name}.bin").write_bytes(exported.serialize(vjp_order=2))
         np.save(partial / f"{problem.name}.npy", x0 if free else np.stack([x0, *problem.bounds]))
     partial.rename(folder)
 
@@ -46,6 +47,11 @@ def load_bounded(name):
     """The objective, its start inside the box, and the bounds."""
     call, (x0, *bounds) = _read(BOUNDED, name)
     return call, np.clip(x0, *bounds), tuple(bounds)
+
+
+def single(name):
+    """The objective and its start, in float32."""
+    return _read(SINGLE, name)
 
 
 def load(name):

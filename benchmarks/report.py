@@ -154,9 +154,11 @@ def recycling():
 TABLES = {
     "gp fits": gp_fits,
     "gp likelihoods": gp_likelihoods,
+    "gp memory": lambda: whole("gp-memory"),
     "derivatives": derivatives,
     "minimising": lambda: whole("minimize-time", "surface: of cgjax's", "digits: of cgjax's"),
     "calls": calls,
+    "float32": lambda: whole("cutest-float32"),
     "bounds": lambda: whole("bounded-jobs", "in float32, to 1e-4"),
     "first answer": lambda: whole("first-answer"),
     "operators": lambda: whole("first-answer-operators"),

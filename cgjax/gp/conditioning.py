@@ -15,14 +15,13 @@ from cgjax.core.vectors import Scalar
 from cgjax.gp import dense
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.prediction import OF_CONDITION, Posterior
-from cgjax.gp.resources import Method, Resources, choose
+from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose
 from cgjax.gp.solver import Solver
 from cgjax.linear.controls import Controls, default_rtol
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.staged import Request, solve_system
 from cgjax.operators.kernel_matrices.frames import columns_of
 from cgjax.operators.kernel_matrices.lattice import Grid
-from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET
 from cgjax.operators.kernel_matrices.points import Inputs
 
 _USEFUL_ERROR = 0.01  # in the posterior mean, as a share of the targets' standard deviation
@@ -48,7 +47,7 @@ def condition(
     Args:
         kernel, X, y, noise_variance, key, mean, rank, memory_budget: As for
             `log_marginal_likelihood`.
-        method: "cholesky", "cg", or "auto", which is Cholesky while two copies of the matrix fit in
+        method: "cholesky", "cg", or "auto", which is Cholesky while it fits in
             `memory_budget`; on a grid, up to 3,000 points.
         rtol, max_steps, on_failure: As for `cgjax.solve`. It covers the solves for variances too.
 
@@ -102,7 +101,7 @@ def solve_weights(
     controls = controls.with_floor_cap(_useful_share(stop_gradient(y)))
     if resources.method == "cholesky":
         return Solved(*dense.solve(K, y, controls.forward.resolve(y)))
-    K = K.store(resources.memory_budget)
+    K = resources.stored(K)
     M = resources.precondition(stop_gradient(K), stop_gradient(K), key)
     return Solved(solve_system(Request(K, M, y, guess, controls)), M)
 

@@ -29,6 +29,7 @@ _ROUNDING_SHIFT = 64  # In ε·trace. A matrix that needs more is indefinite, no
 _NEGLIGIBLE = 1e-4  # nats for each point: a rounding error below this is reported as none
 _HOPELESS = 0.1  # and one above this, as a failure
 _AT_ONCE = 2000  # points. Blocks halve the work and bound the temporaries, but take more compiling.
+_TEMPORARIES = 128  # in the gradient of a kernel, at most. Three terms on eight inputs have 35.
 _SPLIT = 768  # An inverse larger than this is quicker by blocks.
 
 
@@ -115,6 +116,7 @@ def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[S
     norm, size = vec.norm(b - matmul(fixed, stop_gradient(x))), vec.norm(b)
     tolerance = settings.rtol * size
     floor = _ROUNDING_SHIFT * eps * jnp.trace(fixed) * vec.norm(stop_gradient(x))
+    assert settings.floor_cap is not None
     cap = jnp.minimum(settings.floor_cap, jnp.where(factor.shift == 0, 1, eps ** (1 / 3)))
     floor = jnp.minimum(floor, cap * size)
     status = first_status(
@@ -126,7 +128,9 @@ def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[S
     return Solution(status, x, jnp.int32(0), norm, tolerance, None), factor
 
 
-def exactly(K: KernelMatrix, y: Float[Array, " n"]) -> tuple[Estimate, Array, Cholesky]:
+def exactly(
+    K: KernelMatrix, y: Float[Array, " n"], memory_budget: int
+) -> tuple[Estimate, Array, Cholesky]:
     """log det K + yᵀK⁻¹y with its first derivatives; and, with none, K⁻¹y and the factor."""
     A, fixed, n = entries(stop_gradient(K)), stop_gradient(y), len(y)
     factor = Cholesky(_lower(A), jnp.zeros((), A.dtype))
@@ -146,12 +150,25 @@ def exactly(K: KernelMatrix, y: Float[Array, " n"]) -> tuple[Estimate, Array, Ch
     def surrogate(solved: tuple[Array, Array]) -> Scalar:
         lower, weights = solved
         slopes = _inverse(lower) - jnp.outer(weights, weights)
-        total = jnp.sum(slopes * pairwise(K.k, K.X, K.X)) + vec.dot(jnp.diag(slopes), K.noise)
+        total = _weighted_sum(K, slopes, memory_budget) + vec.dot(jnp.diag(slopes), K.noise)
         return total + 2 * vec.dot(weights, y)
 
     solved = (factor.lower, weights)
     value = with_derivative(value, Closure(surrogate, solved), solved)
     return Estimate(status, value, stderr, jnp.int32(0), jnp.zeros_like(stderr)), weights, factor
+
+
+def _weighted_sum(K: KernelMatrix, slopes: Float[Array, "n n"], memory_budget: int) -> Scalar:
+    """Of the kernel's entries. Its backward pass holds many arrays of their size, so go by rows."""
+    if _TEMPORARIES * slopes.size * slopes.dtype.itemsize <= memory_budget:
+        return jnp.sum(slopes * pairwise(K.k, K.X, K.X))
+
+    @jax.checkpoint
+    def sums(rows: Array) -> Array:
+        return jnp.sum(slopes[rows] * pairwise(K.k, K.X[rows], K.X), axis=1)
+
+    n = len(slopes)
+    return loops.in_batches(sums, jnp.arange(n), -(-n // _TEMPORARIES)).sum()
 
 
 def _rounding(factor: Cholesky, diagonal: Array, weights: Array) -> Scalar:

@@ -17,12 +17,12 @@ from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.dense import exactly
-from cgjax.gp.resources import Method, Resources, choose  # Pickles look for `Resources` here.
+from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose  # Pickles need `Resources`.
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored, Whitener
 from cgjax.operators.coerce import as_operand, as_operator
 from cgjax.operators.kernel_matrices.lattice import Grid
-from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET, KernelMatrix
+from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 from cgjax.operators.kernel_matrices.points import Inputs
 from cgjax.operators.tracing import compiled_system, trace_system
 
@@ -99,7 +99,8 @@ def log_marginal_likelihood(
         num_probes, max_steps, on_failure: As for `cgjax.logdet`.
         rtol: The loosest that the solves may be. In float64 the default is n/10⁶, kept between
             1e-4 and 1e-2. Otherwise it is that of `logdet`.
-        memory_budget: The kernel matrix is stored if it fits in so many bytes.
+        memory_budget: In bytes. "auto" chooses Cholesky, and CG stores the kernel matrix, only if
+            the peak stays within it.
 
     Example:
         >>> import jax, cgjax
@@ -130,10 +131,10 @@ def likelihood(
 ) -> Estimate:
     K, y = resources.matrix(kernel, X, noise), y - mean_at(mean, X)
     if resources.method == "cholesky":
-        return density(exactly(K, y)[0], len(y))
+        return density(exactly(K, y, resources.memory_budget)[0], len(y))
     pivot_key, probe_key = jax.random.split(key)
     # Only the solves use the stored matrix, so the backward pass holds nothing of size n².
-    stored = stop_gradient(K).store(resources.memory_budget)
+    stored = resources.stored(stop_gradient(K))
     P = resources.precondition(K, stored, pivot_key)
     least = 0.0 if P is None else P.least_eigenvalue(K.noise)
     return sampled(K, stored, P, y, probe_key, sampling, least)[0]

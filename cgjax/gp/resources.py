@@ -22,7 +22,10 @@ _CROSSOVER = 3000  # points, for a value and its gradient, as docs/performance.m
 _POINTS_PER_VARIANCE = 100  # A factorisation costs as much as n/100 solves by CG.
 _FEW_INPUTS = 4  # With more, neighbours may be little nearer than the rest, and need a trial.
 _RANK_WITH_NEIGHBORS = 128  # It takes the long waves, which noise hides from the neighbours.
-_COPIES = {"gradient": 8, "factor": 2}  # of the kernel matrix that Cholesky holds, roughly
+MEMORY_BUDGET = 2**32
+# The peak of each path, in copies of the kernel matrix, which `benchmarks/gp_memory.py` measures.
+# CG's excess is for its preconditioner and its vectors.
+_COPIES = {"gradient": 8, "factor": 4.5, "cg": 2.25}
 
 
 class Resources(eqx.Module):
@@ -52,6 +55,9 @@ class Resources(eqx.Module):
 
     def matrix(self, kernel: Callable, X: Inputs, noise: Array) -> KernelMatrix:
         return matrix_on(kernel, X, noise, self.grid)
+
+    def stored(self, K: KernelMatrix) -> KernelMatrix:
+        return K.store(int(self.memory_budget / _COPIES["cg"]))
 
     def precondition(
         self, K: KernelMatrix, stored: KernelMatrix, key: PRNGKeyArray

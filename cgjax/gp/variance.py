@@ -108,7 +108,7 @@ def by_solves(
     resources: Resources,
 ) -> Solution:
     X, Z = offsets.alike(query.X, query.X_new), offsets.joined(query.X_new)
-    K = resources.matrix(query.kernel, X, query.noise).store(resources.memory_budget)
+    K = resources.stored(resources.matrix(query.kernel, X, query.noise))
     controls = controls.with_floor_cap(jnp.asarray(FLOOR_CAP, Z.dtype))  # v itself may be inexact.
 
     def explain(z: Array) -> tuple[Any, Solution]:

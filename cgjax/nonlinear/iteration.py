@@ -10,7 +10,7 @@ from cgjax.core.vectors import LinearMap, Vector
 from cgjax.nonlinear import face, scales, termination
 from cgjax.nonlinear.directions import Direction
 from cgjax.nonlinear.method import Method
-from cgjax.nonlinear.metrics import Secant, StepKind
+from cgjax.nonlinear.metrics import Fixed, Secant, StepKind
 from cgjax.nonlinear.problem import Line, Point, Problem
 from cgjax.nonlinear.searches.base import usable
 
@@ -80,5 +80,10 @@ def step(
     if box is not None:  # A face with no gradient along it says nothing of the preconditioner.
         gz, problem = jnp.where(vec.max_abs(g) > 0, gz, 1), face.on_face_of(new, problem)
     monitor = termination.after_search(problem, monitor, line, gz, found, calls)
-    monitor, metric = scales.confirm(problem, new, monitor, metric, method.metric.rescale)
+    learns = problem.M is None and not isinstance(method.metric, Fixed)
+    early = learns and scales.look_uneven(new, monitor)
+    new, monitor, metric = scales.confirm(
+        problem, new, monitor, metric, method.metric.rescale, early=early, tests_valleys=True
+    )
+    new = new if box is None else face.projected(new._replace(g=new.full), box)
     return new, StepState(direction, search, restarts, metric, monitor)

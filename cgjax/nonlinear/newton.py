@@ -199,7 +199,7 @@ def _confirmed(problem: Problem, point: Point, before: State, after: Monitor) ->
     monitor = termination.or_beginning(problem.tolerances, before.monitor, after, point)
     monitor = reopened(monitor, ~before.monitor.started & (monitor.status == Status.CONVERGED))
     rescale = functools.partial(_rescaled, point)
-    monitor, region = scales.confirm(
+    _, monitor, region = scales.confirm(
         problem, point, monitor, before.region, rescale, unless=before.at_floor
     )
     at_floor = ~before.at_floor & _has_stalled(after) & (monitor.status == Status.CONVERGED)

@@ -2,7 +2,7 @@
 
 The largest entry of the gradient speaks only of the stiffest variables. So before a run stalls, or
 converges with some entry of the gradient hardly reduced, a few more gradients measure the scales.
-Then it has converged, or goes on with them.
+Then it has converged, or goes on with them. Scales that look very uneven are measured at the start.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,15 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
 from cgjax.linear.equilibration import ROW_PROBES, RUIZ_ROUNDS, row_norms, ruiz_step
-from cgjax.nonlinear import termination
+from cgjax.nonlinear import termination, valley
 from cgjax.nonlinear.problem import Point, Problem, Tolerances
 from cgjax.nonlinear.termination import Monitor
 
 _MOST_CHANGE = 1e4  # Of a move, in one round: a gradient that did not change gives no measure.
 _HARDLY_REDUCED = 0.01
+_FEW = 8  # variables, whose scales the metric learns in fewer calls than it takes to measure them
+_FAINT, _MANY = 0.01, 0.25  # With equal scales, few entries are under this share of the largest.
+_UNEVEN = 30  # Noise alone spreads measured scales by less.
 _AT_FLOOR = 2  # In ε: no step could do better.
 _NEAR_FLOOR = 256  # In ε: with rounding inside f, all that can be asked once steps are futile.
 _NO_KINK = 0.01  # A gradient this far below its usual size is not merely one side of a kink.
@@ -36,33 +39,72 @@ def confirm(
     state: Any,
     rescale: Callable[[Any, Vector], Any],
     unless: Flag | bool = False,
-) -> tuple[Monitor, Any]:
-    """The monitor with its final status. If the run goes on, `state` is given the scales."""
+    early: Flag | bool = False,
+    tests_valleys: bool = False,
+) -> tuple[Point, Monitor, Any]:
+    """The monitor with its final status. If the run goes on, `state` is given the scales.
+
+    An `early` call only measures them. A test of valleys may find a lower point to go on from.
+    """
     tolerances = problem.tolerances
     if not tolerances.by_default:
-        return monitor, state
+        return point, monitor, state
     stalled = monitor.status == Status.STAGNATED
     needed = stalled | ((monitor.status == Status.CONVERGED) & _some_hardly_reduced(point, monitor))
-    needed &= jnp.logical_not(unless)
+    needed = (needed & jnp.logical_not(unless)) | early
 
-    def measure() -> tuple[Monitor, Any]:
+    def measure() -> tuple[Point, Monitor, Any]:
         diagonal = _inverse_diagonal(problem, point, monitor.x_scale)
-        status = _verdict(tolerances, point, monitor, diagonal)
-        again = needed & (status == Status.RUNNING)
-        counted = monitor._replace(
-            status=status, num_evals=monitor.num_evals + RUIZ_ROUNDS * ROW_PROBES
-        )
+        W, calls = jax.tree.map(jnp.sqrt, diagonal), monitor.num_evals + RUIZ_ROUNDS * ROW_PROBES
+        status, doubtful = _verdict(tolerances, point, monitor, W)
+        best = point
+        if tests_valleys:
+            doubtful &= needed & jnp.logical_not(early)
+            size = _size(point, W)
+            trial, lower, more = valley.newton_step(problem, point, monitor, W, size, doubtful)
+            best, calls = vec.where(lower, trial, point), calls + more
+            status = jnp.where(lower, Status.RUNNING.value, status)
+        again = needed & jnp.where(early, _are_uneven(W), status == Status.RUNNING)
+        counted = monitor._replace(status=jnp.where(early, monitor.status, status), num_evals=calls)
         resumed = counted._replace(
-            f_start=point.f,
-            g_best=point.g_max,
+            f_start=jnp.where(early, monitor.f_start, best.f),
+            g_best=best.g_max,
             stagnation=jnp.zeros_like(monitor.stagnation),
             failures=jnp.ones_like(monitor.failures),  # which restarts the direction
-            rescaled=jnp.ones_like(monitor.rescaled),
+            rescaled=jnp.where(early, monitor.rescaled, True),
         )
         new = vec.where(again, resumed, vec.where(needed, counted, monitor))
-        return new, vec.where(again, rescale(state, diagonal), state)
+        return best, new, vec.where(again, rescale(state, diagonal), state)
 
-    return loops.if_any(needed, measure, (monitor, state))
+    return loops.if_any(needed, measure, (point, monitor, state))
+
+
+def look_uneven(point: Point, monitor: Monitor) -> Flag | bool:
+    """After the first step, whether the gradients suggest variables in very different units.
+
+    The metric would take hundreds of steps to learn such scales, unless there are only a few.
+    """
+    if monitor.g_start is None or (n := vec.size(point.x)) <= _FEW:
+        return False
+    first = (monitor.num_steps == 1) & (monitor.failures == 0) & (monitor.status == Status.RUNNING)
+
+    def many_are_faint() -> Flag:
+        sizes = jax.tree.map(jnp.maximum, *vec.magnitudes((point.g, monitor.g_start)))
+        limit = _FAINT * vec.max_abs(sizes)
+        faint = jax.tree.map(lambda g: ((g > 0) & (g < limit)).sum(dtype=g.dtype), sizes)
+        return first & (vec.WHOLE.total(faint) > _MANY * n)
+
+    return loops.if_any(first, many_are_faint, first)
+
+
+def _are_uneven(W: Vector) -> Flag:
+    return vec.all_finite(W) & (vec.max_abs(W) > _UNEVEN * vec.WHOLE.min(W))
+
+
+def _size(point: Point, W: Vector) -> Scalar:
+    """Of x/W, or of the move in it that would change the value by itself, if that is more."""
+    x = vec.max_abs(jax.tree.map(jnp.divide, vec.magnitudes(point.x), W))
+    return jnp.maximum(x, jnp.sqrt(jnp.abs(point.f).astype(x.dtype)))
 
 
 def _some_hardly_reduced(point: Point, monitor: Monitor) -> Flag | bool:
@@ -72,29 +114,31 @@ def _some_hardly_reduced(point: Point, monitor: Monitor) -> Flag | bool:
     return ~vec.WHOLE.all(jax.tree.map(lambda g, g0: g <= _HARDLY_REDUCED * g0, now, start))
 
 
-def _verdict(tolerances: Tolerances, point: Point, monitor: Monitor, diagonal: Vector) -> Array:
-    """In variables scaled so that the rows of the Hessian have norm 1."""
-    W, eps, dtype = jax.tree.map(jnp.sqrt, diagonal), tolerances.eps, point.g_max.dtype
+def _verdict(
+    tolerances: Tolerances, point: Point, monitor: Monitor, W: Vector
+) -> tuple[Array, Flag]:
+    """The status, and whether it is a doubtful success. In x/W, the Hessian's rows have norm 1."""
+    eps, dtype = tolerances.eps, point.g_max.dtype
     gradient = vec.max_abs(vec.multiply(W, vec.magnitudes(point.g)))
-    x = vec.max_abs(jax.tree.map(jnp.divide, vec.magnitudes(point.x), W))
     size, fallen = jnp.abs(point.f).astype(dtype), (monitor.f_start - point.f).astype(dtype)
 
     smooth = point.g_max < _NO_KINK * monitor.g_scale
 
     def at_rounding_floor(room: float) -> Flag:
-        return smooth & (gradient <= room * eps * jnp.maximum(x, jnp.sqrt(size)))
+        return smooth & (gradient <= room * eps * _size(point, W))
 
     met = point.g_max <= termination.gradient_tolerance(tolerances, monitor.g_scale)
     # No variable alone could add more than the tolerance's share to the fall in value.
     nothing_left = met & (gradient**2 <= tolerances.gtol * fallen + eps * size)
     helped = fallen > _PROGRESS * eps * size
-    worth_more = smooth & vec.all_finite(diagonal) & (~monitor.rescaled | helped)
-    return first_status(
+    worth_more = smooth & vec.all_finite(W) & (~monitor.rescaled | helped)
+    status = first_status(
         (nothing_left | at_rounding_floor(_AT_FLOOR), Status.CONVERGED),
         (worth_more, Status.RUNNING),
         (met | at_rounding_floor(_NEAR_FLOOR), Status.CONVERGED),
         otherwise=Status.STAGNATED,
     )
+    return status, (status == Status.CONVERGED) & ~nothing_left
 
 
 def _inverse_diagonal(problem: Problem, point: Point, x_scale: Scalar) -> Vector:

@@ -176,3 +176,18 @@ def test_an_indefinite_kernel_is_reported():
     with pytest.warns(cgjax.ConvergenceWarning) as caught:
         gp.condition(box, t, t, 0.01, key=KEY, on_failure="warn").predict(t, neighbors=30)
     assert "no covariance function" in str(caught[-1].message)
+
+
+@pytest.mark.slow
+def test_a_gradient_by_cholesky_stays_within_a_small_budget_and_is_the_same():
+    (X, y), kernel = dense_gp.regression(600, 8), gp.RBF(3.0) + gp.Periodic() * gp.Matern52()
+    budget = 8 * 600**2 * 8
+
+    def gradient(**options):
+        return jax.jit(
+            jax.grad(lambda k: gp.log_marginal_likelihood(k, X, y, 0.1, key=KEY, **options).value)
+        )
+
+    small = gradient(memory_budget=budget).lower(kernel).compile()
+    assert small.memory_analysis().temp_size_in_bytes <= budget
+    jax.tree.map(np.testing.assert_allclose, small(kernel), gradient()(kernel))

@@ -75,3 +75,21 @@ def test_the_units_of_each_variable_only_scale_the_answer(options, dtype, seed, 
 def test_a_variable_whose_gradient_is_under_the_tolerance_from_the_start(options, float32):
     sol = cgjax.minimize(lambda x: (x[0] - 1) ** 2 + (1e-7 * x[1] - 1) ** 2, [0, 0], **options)
     np.testing.assert_allclose(sol.x, [1, 1e7], rtol=1e-3)
+
+
+def test_columns_in_any_units_take_few_more_steps_than_standardised_ones(float32):
+    Z = normal((2000, 50))
+    y = 1.0 * (Z @ normal(50, 1) / 3 + np.random.default_rng(2).logistic(size=2000) > 0)
+    X = Z * 10 ** np.random.default_rng(3).uniform(-2, 3, 50)
+    even, raw = (cgjax.minimize(lambda *a: loss(*a) / 2000, np.zeros(50), (u, y)) for u in (Z, X))
+    assert raw.num_steps <= 3 * even.num_steps and excess(raw.x, X, y) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1e3, 1e3)}], ids=str)
+def test_a_polynomial_fit_does_not_converge_high_in_its_valley(options, float32):
+    t = np.linspace(0.5, 1.8, 35)
+    V = t[:, None] ** (2 * np.arange(7))
+    y = V @ (30 * (-1.0) ** np.arange(7) / (1 + np.arange(7)) ** 2) + np.sin(5 * t)
+    sol = cgjax.minimize(lambda w, V, y: jnp.sum((V @ w - y) ** 2), np.ones(7), (V, y), **options)
+    least = np.linalg.lstsq(V, y)[1][0]
+    assert np.sum((V @ np.float64(sol.x) - y) ** 2) < 1.1 * least

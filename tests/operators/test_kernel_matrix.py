@@ -5,6 +5,7 @@ import pytest
 from problems import normal, relative_error
 
 import cgjax
+from cgjax.operators.kernel_matrices import matrix
 
 
 def loss(scale, X, noise, V, budget):
@@ -35,3 +36,16 @@ def test_the_backward_pass_holds_no_matrix_either():
     gradient = jax.jit(jax.grad(lambda *a: loss(*a, 0), range(4)))
     program = gradient.lower(0.7, np.zeros((n, 2)), 0.1, np.zeros((n, 2))).compile()
     assert program.memory_analysis().temp_size_in_bytes < 8 * n**2 / 50
+
+
+def test_many_rows_come_in_batches_with_the_same_derivative(monkeypatch):
+    X, indices = normal((50, 2)), np.array([3, 41, 7, 3, 20])
+
+    def total(scale):
+        K = matrix.kernel_matrix(cgjax.gp.RBF(scale), jnp.asarray(X), jnp.asarray(0.1))
+        return jnp.sum(K.rows(indices) * normal((5, 50)))
+
+    wanted = jax.value_and_grad(total)(0.7)
+    monkeypatch.setattr(matrix, "_ENTRIES", 100)
+    monkeypatch.setattr(matrix, "_BLOCK", 10)
+    np.testing.assert_allclose(jax.value_and_grad(total)(0.7), wanted)

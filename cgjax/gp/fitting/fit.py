@@ -33,14 +33,13 @@ from cgjax.gp.fitting.unknowns import (
     prior_variance,
 )
 from cgjax.gp.prediction import Posterior
-from cgjax.gp.resources import Method, Resources, choose
+from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose
 from cgjax.gp.solver import Solver
 from cgjax.linear.controls import Controls
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling
 from cgjax.nonlinear.optimizer import nonlinear_cg
 from cgjax.operators.kernel_matrices.frames import columns_of
 from cgjax.operators.kernel_matrices.lattice import Grid
-from cgjax.operators.kernel_matrices.matrix import MEMORY_BUDGET
 from cgjax.operators.kernel_matrices.points import Inputs
 
 _FOR_MANY_UNKNOWNS = nonlinear_cg(memory=11, gtol=0)  # The fit has a test of its own.

@@ -215,7 +215,7 @@ def _directions(objective: Objective, params: Array, weights: Array) -> Float[Ar
 
 def _exact(objective: Objective, params: Array) -> _Point:
     def likelihood(params: Array) -> tuple:
-        total, weights, factor = exactly(*objective.at(params))
+        total, weights, factor = exactly(*objective.at(params), objective.resources.memory_budget)
         return density(total, len(weights)), (weights, factor)
 
     loss, (weights, factor) = evaluate(likelihood, params, len(objective.y))
@@ -228,7 +228,7 @@ def _sampled(
 ) -> tuple[_Point, Any]:
     """With the preconditioner held fixed, which makes the gradient smooth from step to step."""
     K = objective.at(params)[0]
-    stored, key = K.store(objective.resources.memory_budget), jax.random.split(objective.key)[1]
+    stored, key = objective.resources.stored(K), jax.random.split(objective.key)[1]
     P = loops.cond(rebuild, lambda: _precondition(objective, K, stored), P)
 
     def likelihood(params: Array) -> tuple:

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from cgjax._jax import fusion, placement, shards
+from cgjax._jax import fusion, loops, placement, shards
 from cgjax._jax.cache import compiled
 from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import is_plain_function
@@ -24,6 +24,7 @@ from cgjax.operators.kernel_matrices.points import Inputs, Points, pairwise, poi
 
 MEMORY_BUDGET = 2**31
 _BLOCK = 512  # A square block of this side, and its temporaries, stay in a CPU's cache.
+_ENTRIES = 6_000_000  # at once. A kernel's backward pass may hold 35 arrays of that size.
 
 
 class KernelMatrix(Matrix):
@@ -42,7 +43,13 @@ class KernelMatrix(Matrix):
         return pointwise(self.k, self.X) + self.noise
 
     def rows(self, indices: Int[Array, " m"]) -> Float[Array, "m n"]:
-        block = pairwise(self.k, self.X[indices], self.X)
+        def of(points: Points) -> Array:
+            return pairwise(self.k, points, self.X)
+
+        points, n = self.X[indices], len(self.X)
+        if len(points) * n <= _ENTRIES:
+            return of(points) + on_diagonal(indices, self.noise)
+        block = loops.in_batches(jax.checkpoint(of), points, max(_BLOCK**2 // n, 1))
         return block + on_diagonal(indices, self.noise)
 
     def covariances(self, indices: Int[Array, " m"]) -> Float[Array, "m n"]:
