@@ -192,7 +192,7 @@ def float32():
             fun, x0 = single(name)
             steps = LIMIT // 10 if name in SLOW or x0.size > 10_000 else LIMIT
             sol = cgjax.minimize(fun, x0, max_steps=steps, on_failure="ignore")
-        row = [name, cgjax.Status(int(sol.status)).name, int(sol.num_evals), "", "", ""]
+        row = [name, cgjax.Status(int(sol.status)).name, "", "", ""]
         if sol.converged:
             both, x = jax.jit(jax.value_and_grad(load(name)[0])), np.asarray(sol.x, float)
             dense = x.size <= 100
@@ -200,11 +200,11 @@ def float32():
             settings = {"method": "BFGS" if dense else "L-BFGS-B", "jac": True, "options": options}
             value = float(both(x)[0])
             least = min(value, scipy.optimize.minimize(both, x, **settings).fun)
-            row[3:] = f"{value:.6g}", f"{least:.6g}", value - least <= 1e-3 * abs(least) + 1e-5
+            row[2:] = f"{value:.6g}", f"{least:.6g}", value - least <= 1e-3 * abs(least) + 1e-5
         rows.append(row)
         print(*row, file=sys.stderr, flush=True)
         jax.clear_caches()
-    header = ["problem", "status", "calls", "value", "float64 minimum", "near it"]
+    header = ["problem", "status", "value", "float64 minimum", "near it"]
     record("cutest-float32-problems", header, rows, "scipy")
     counts = [sum(row[-1] == near for row in rows) for near in (True, False, "")]
     header = ["problems", "successes near the minimum", "other successes", "reported failures"]

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from cgjax._formats.output import replacing
-from cgjax._formats.posterior_layouts import with_factor
+from cgjax._formats.posterior_layouts import with_factor, with_new_budget
 from cgjax._jax.cache import compiled
 from cgjax._jax.placement import gathered
 from cgjax._jax.transforms import is_traced
@@ -84,12 +84,14 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     if groups["grid"]:
         (cells, *pattern), lattice = groups["grid"], Lattice(*map(tuple, header["lattice"]))
         grid = Grid(cells, Pattern(*pattern), lattice, weights.dtype)
+    if "columns" not in header:  # Format 2
+        header |= {"columns": None, "resources": with_new_budget(header["resources"])}
     resources = Resources(**header["resources"], grid=grid)
     limits = header["rtol"], 0.0, header["max_steps"]
     controls = Controls.checked(len(weights), *limits, header["on_failure"])
     model = (kernel, noise, mean, next(iter(groups["fit_values"]), None))
     status, steps, norm, tolerance = groups["verdict"]
-    columns = header.get("columns")  # A file of format 2 has none.
+    columns = header["columns"]
     solver = Solver.new(controls, resources, columns and tuple(columns))
     return with_factor(Posterior(status, steps, norm, tolerance, *model, X, weights, solver))
 

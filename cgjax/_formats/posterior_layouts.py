@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from cgjax.gp.prediction import Posterior
-from cgjax.gp.resources import Resources
+from cgjax.gp.resources import MEMORY_BUDGET, Resources
 from cgjax.gp.solver import Solver, StoredSettings
 from cgjax.preconditioners.low_rank import LowRank
 
@@ -29,7 +29,7 @@ class _Solver(eqx.Module):
 
     def __setstate__(self, state: dict) -> None:
         format_1 = {"neighbors": 0, "method": "cg", "grid": None}
-        resources = Resources(**format_1 | vars(state["resources"]))
+        resources = Resources(**with_new_budget(format_1 | vars(state["resources"])))
         M = state["M"] if _uses_low_rank(resources) else None
         vars(self).update(vars(Solver.new(state["controls"], resources)), M=M)
         object.__setattr__(self, "__class__", Solver)
@@ -37,6 +37,12 @@ class _Solver(eqx.Module):
 
 class _FirstResources(eqx.Module):
     """Format 1's had no `grid`, and orbax records even a field that is None."""
+
+
+def with_new_budget(resources: dict) -> dict:
+    """Formats 1 and 2 had a default of 2 GiB, for the choices that today's default makes."""
+    is_default = resources["memory_budget"] == 2**31
+    return resources | {"memory_budget": MEMORY_BUDGET} if is_default else resources
 
 
 def restore(read: Callable[[T], T], like: T) -> T:

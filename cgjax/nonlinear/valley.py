@@ -19,6 +19,7 @@ _MOVE = 1 / 4  # ε to this power, times x. With the usual ½, rounding swamps a
 _STEPS_A_VARIABLE = 10  # With 4, CG misses the valleys of float32 polynomial fits.
 _FEW = 16  # variables. With more, the test may add only a share to the run's calls.
 _SHARE = 8
+_FLATTEST = 0.01  # In ε: the least curvature that the test could find, which bounds what it gains.
 
 
 def newton_step(
@@ -35,16 +36,19 @@ def newton_step(
 
     def hessian_times(u: Vector) -> Vector:
         t = eps**_MOVE * size / vec.max_abs(u)
-        return vec.scale(1 / t, vec.multiply(W, vec.sub(moved(t, u).g, point.g)))
-
-    steps = _STEPS_A_VARIABLE * n if n <= _FEW else monitor.num_evals // _SHARE
-    steps = jnp.where(wanted, steps, jnp.int32(0))
-    downhill = vec.scale(-1, vec.multiply(W, point.g))
-    radius, rtol = jnp.full_like(size, jnp.inf), jnp.full_like(size, eps)
-    cg = truncated_cg(hessian_times, None, downhill, radius, rtol, steps)
-    trial = moved(1.0, cg.state.x)
+        there = moved(t, u)
+        factor = jnp.where(jnp.isfinite(there.f), 1 / t, jnp.nan)  # Outside f's domain, stop.
+        return vec.scale(factor, vec.multiply(W, vec.sub(there.g, point.g)))
 
     x = jax.tree.map(jnp.divide, vec.magnitudes(point.x), W)
     noise = termination.value_noise(problem.tolerances, monitor, point) + eps**2 * vec.dot(x, x)
+    downhill = vec.scale(-1, vec.multiply(W, point.g))
+    wanted &= vec.dot(downhill, downhill) > _FLATTEST * eps * noise
+
+    steps = _STEPS_A_VARIABLE * n if n <= _FEW else monitor.num_evals // _SHARE
+    steps = jnp.where(wanted, steps, jnp.int32(0))
+    radius, rtol = jnp.full_like(size, jnp.inf), jnp.full_like(size, eps)
+    cg = truncated_cg(hessian_times, None, downhill, radius, rtol, steps)
+    trial = moved(1.0, cg.state.x)
     lower = wanted & (rise(trial, point) > noise) & jnp.isfinite(trial.f) & (trial.g_max < jnp.inf)
     return trial, lower, cg.num_products + 1

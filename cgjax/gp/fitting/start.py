@@ -17,7 +17,7 @@ from cgjax.core import vectors as vec
 from cgjax.core.vectors import Scalar
 from cgjax.gp.data import mean_at
 from cgjax.gp.dense import entries
-from cgjax.gp.fitting.unknowns import Model, rounding_noise
+from cgjax.gp.fitting.unknowns import Model, noise_floor
 from cgjax.gp.kernels import BY_NAME, Combination, Linear, Product, Radial, is_term
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices.matrix import kernel_matrix
@@ -49,7 +49,7 @@ def from_data(given: Model, free: Model, X: Inputs, y: Array) -> Model:
         """The last is the user's."""
         kernel = _with_lengths(given.kernel, lengths[k] * spread, rounded(X))
         kernel = _amplified(kernel, power / _size(kernel))
-        noise = jnp.maximum(noises[k] * variance, 8 * rounding_noise(y) * power) / level
+        noise = jnp.maximum(noises[k] * variance, 8 * noise_floor(power, y)) / level
         new = Model(kernel, given.mean, noise * given.noise_variance)
 
         def pick(new: Any, old: Any, free: bool) -> Any:

@@ -71,11 +71,6 @@ def prior_variance(kernel: Callable, X: Inputs) -> Scalar:
     ).mean()
 
 
-def rounding_noise(y: Array) -> float:
-    """The share of the kernel's variance below which rounding its entries outweighs the noise."""
-    return vec.epsilon(y) * min(4 * len(y) ** 0.5, 1000)
-
-
 def noise_floor(variance: Scalar, rest: Array) -> Scalar:
     """The least noise that the dtype can resolve, beside a kernel of this variance.
 
@@ -83,8 +78,8 @@ def noise_floor(variance: Scalar, rest: Array) -> Scalar:
     may it show in a prediction, where n weights of size 1/√noise multiply it.
     """
     spread = jnp.where(rest.std() > 0, rest.std(), jnp.inf)
-    error = vec.epsilon(rest) * variance * len(rest) ** 0.5
-    return rounding_noise(rest) * variance + (error / (_PREDICTION_ERROR * spread)) ** 2
+    error, root = vec.epsilon(rest) * variance, len(rest) ** 0.5
+    return min(4 * root, 1000) * error + (root * error / (_PREDICTION_ERROR * spread)) ** 2
 
 
 class Unknowns:

@@ -35,7 +35,7 @@ _ADVICE = {
     ),
     Status.PRECONDITIONER_NOT_POSITIVE_DEFINITE: (
         "found that the preconditioner is not positive definite",
-        "Try another `{preconditioner}`, or none.",
+        "Run `cgjax.check_operator({preconditioner}, b)`, or go without it.",
         "`{bicgstab}` takes any.",
     ),
     Status.NOT_A_NULL_SPACE: (

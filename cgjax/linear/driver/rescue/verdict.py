@@ -20,7 +20,7 @@ from cgjax.linear.driver.screen import FLOOR_CAP, ROW_SLACK
 _USEFUL = 0.5  # A restart must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
 _REFINEMENT = 1 / 8  # After a miss the residual is mostly noise, and a short run removes the rest.
-_LOW_FLOOR = 3e-4  # Of ‖b‖: half of float32's digits, which is near enough to its tolerance.
+_LOW_FLOOR = 1e-3  # Of ‖b‖. Everyday float32 solves end below it, and are spared a further run.
 
 
 def judge(problem: Problem, state: State) -> State:
