@@ -53,9 +53,11 @@ def memory():
 def test_it_finds_the_outliers_at_either_end(end):
     systems = drifting(SPECTRA[end])
     recycled = along(systems, cgjax.recycler(b, SIZE))
-    without_outliers = cgjax.solve(np.diag(np.linspace(1, 4, N)), b).num_steps
     assert steps(recycled) < steps(along(systems, None)) / 2
-    assert int(recycled[-1].num_steps) <= 1.25 * int(without_outliers)
+    # The default tolerance is at the rounding floor here, where luck adds up to ten steps.
+    last = cgjax.solve(*systems[-1], recycle=recycled[-2].recycle, rtol=1e-8)
+    without_outliers = cgjax.solve(np.diag(np.linspace(1, 4, N)), b, rtol=1e-8)
+    assert int(last.num_steps) <= 1.25 * int(without_outliers.num_steps)
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
