@@ -32,6 +32,7 @@ _PRECONDITIONERS: dict[str, Callable] = {
     "pivoted_cholesky": lambda A: preconditioners.pivoted_cholesky(A, 100, key=jax.random.key(0)),
 }
 _ASYMMETRY = 1e-10  # Relative to the diagonal, so that large entries elsewhere cannot hide a fault.
+_RTOL = 1e-8
 _NEGLIGIBLE = 1e-8  # Of the largest in its row: so small a diagonal entry is a zero, rounded.
 _LIMITS = {"rtol": "--rtol", "max_steps": "--max-steps"}  # as advice is to spell them
 _OPTIONS = _LIMITS | {"preconditioner": "--preconditioner", "null_space": "--null-space"}
@@ -46,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--rhs", help="'ones' (default), 'random', or a file: CSV, text, .npy or .mtx")
     add("--method", choices=METHODS, help="default: the first of these that suits the matrix")
-    add("--rtol", type=float, default=1e-8, help="relative tolerance (default: 1e-8)")
+    add("--rtol", type=float, help="relative tolerance (default: 1e-8, or what rounding allows)")
     add("--max-steps", type=int, help="step limit (default: 10n, and at least 1000)")
     add("--preconditioner", choices=_PRECONDITIONERS, help="default: jacobi")
     add("--null-space", help="for a singular matrix: 'ones', or a file as for --rhs")
@@ -68,14 +69,14 @@ def _report(sol: cgjax.Solution, b: np.ndarray | Array, options: dict[str, str])
 
 
 def _demonstrate(args: argparse.Namespace) -> None:
-    b = jnp.ones((64, 64))
+    b, rtol = jnp.ones((64, 64)), _RTOL if args.rtol is None else args.rtol
 
     def mean_temperature(cooling: Float[Array, ""]) -> tuple[Array, cgjax.Solution]:
         def heat(u: Array) -> Array:
             p = jnp.pad(u, 1)
             return (4 + cooling) * u - p[:-2, 1:-1] - p[2:, 1:-1] - p[1:-1, :-2] - p[1:-1, 2:]
 
-        sol = cgjax.solve(heat, b, rtol=args.rtol, max_steps=args.max_steps, on_failure="ignore")
+        sol = cgjax.solve(heat, b, rtol=rtol, max_steps=args.max_steps, on_failure="ignore")
         return sol.x.mean(), sol
 
     evaluate = jax.jit(jax.value_and_grad(mean_temperature, has_aux=True))
@@ -149,22 +150,24 @@ def _solve_file(args: argparse.Namespace) -> None:
     b = _vector(args.rhs or "ones", n)
     null_space = _vector(args.null_space, n) if args.null_space else None
 
-    def solve(method: Method) -> cgjax.Solution:
+    def solve(method: Method, rtol: float | None) -> cgjax.Solution:
         return cgjax.solve(
             A,
             b,
             method=method,
             preconditioner=_preconditioner(args.preconditioner or "jacobi", A, method),
             null_space=null_space,
-            rtol=args.rtol,
+            rtol=rtol,
             max_steps=args.max_steps,
             on_failure="ignore",
         )
 
-    sol = solve(method)
+    sol = solve(method, rtol := _RTOL if args.rtol is None else args.rtol)
     if args.method is None and sol.status == cgjax.Status.NOT_POSITIVE_DEFINITE:
         method, reason = "minres", "CG found that the matrix is not positive definite"
-        sol = solve(method)
+        sol = solve(method, rtol)
+    if args.rtol is None and sol.status == cgjax.Status.STAGNATED:
+        sol = solve(method, None)  # The library's default also accepts the rounding floor.
     if args.output is not None:
         write_vector(args.output, np.asarray(sol.x))
     print(f"matrix:         {n} x {n}, {A.count_nonzero()} nonzeros")

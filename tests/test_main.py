@@ -142,3 +142,9 @@ def test_scipy_and_pandas_in_and_numpy_out(tmp_path, monkeypatch, capsys):
     assert main("A.npz --rhs b.csv --output x.npy".split()) == 0
     np.testing.assert_allclose(np.load("x.npy"), [1 + 1j, 1])
     assert "taken for pandas' header" in capsys.readouterr().err
+
+
+def test_the_default_tolerance_accepts_the_rounding_floor(data, capsys):
+    path = str(data / "matrices" / "nos7.mtx.gz")
+    assert [main([path]), main([path, "--rtol", "1e-9"])] == [0, 1]
+    assert float(re.search(r"true residual: +(\S+)", capsys.readouterr().out)[1]) < 1e-7
