@@ -25,6 +25,7 @@ from cgjax.operators.kernel_matrices.points import Inputs, rounded
 
 _LENGTHS = 3.0 ** np.arange(1, -7, -1)  # in units of the inputs' spread
 _NOISES = (0.3, 0.01)  # in units of the targets' variance
+_ABOVE_FLOOR = 2.5  # `Unknowns` lowers the floor for a start under twice as much.
 _STAGGER = 4  # Equal terms would stay equal for ever, so each starts this much shorter.
 _SAMPLE, _CLUSTERS = 320, 8
 _HEAD_START = 0.1  # Nats for each point by which a deliberate start may trail, and be kept.
@@ -49,7 +50,7 @@ def from_data(given: Model, free: Model, X: Inputs, y: Array) -> Model:
         """The last is the user's."""
         kernel = _with_lengths(given.kernel, lengths[k] * spread, rounded(X))
         kernel = _amplified(kernel, power / _size(kernel))
-        noise = jnp.maximum(noises[k] * variance, 8 * noise_floor(power, y)) / level
+        noise = jnp.maximum(noises[k] * variance, _ABOVE_FLOOR * noise_floor(power, y)) / level
         new = Model(kernel, given.mean, noise * given.noise_variance)
 
         def pick(new: Any, old: Any, free: bool) -> Any:

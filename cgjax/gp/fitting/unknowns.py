@@ -22,6 +22,7 @@ from cgjax.operators.kernel_matrices.points import Inputs, pointwise
 LEAST_NOISE = 1e-6  # Of the variance of y. On noise-free data the noise would fall for ever.
 _PRIOR_SAMPLE = 64  # points, on which the kernel's variance is measured
 _PREDICTION_ERROR = 1e-3  # Of the deviation of y. The worst of many points errs six times as much.
+_FOR_AN_OFFSET = 4  # times that error is allowed where the kernel's variance must cover an offset.
 
 
 class Model(NamedTuple):
@@ -77,7 +78,8 @@ def noise_floor(variance: Scalar, rest: Array) -> Scalar:
     `rest` is y without its mean. Rounding in the kernel's entries must not outweigh the noise. Nor
     may it show in a prediction, where n weights of size 1/√noise multiply it.
     """
-    spread = jnp.where(rest.std() > 0, rest.std(), jnp.inf)
+    spread = jnp.minimum(jnp.sqrt(jnp.mean(rest**2)), _FOR_AN_OFFSET * rest.std())
+    spread = jnp.where(spread > 0, spread, jnp.inf)
     error, root = vec.epsilon(rest) * variance, len(rest) ** 0.5
     return min(4 * root, 1000) * error + (root * error / (_PREDICTION_ERROR * spread)) ** 2
 
