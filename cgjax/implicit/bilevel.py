@@ -17,7 +17,6 @@ from cgjax.core import vectors as vec
 from cgjax.core.advice import followable
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.result import BULKY, Result
-from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit import minimiser
 from cgjax.implicit.active_set import find_active, on_free
@@ -111,8 +110,7 @@ def hypergradient(
         for name, fun in (("inner", inner), ("outer", outer))
     )
     box = as_box(bounds, x, "x_star")
-    solver, extra = (_hypergradient, ()) if box is None else (_in_box, (box,))
-    result = compiled(solver, *objectives, x, theta, H, recycle, checks, *extra)
+    result = compiled(_hypergradient, *objectives, x, theta, H, recycle, checks, box)
     # As in a backward pass, the solve has a policy of its own.
     policy = checks.backward.on_failure
     if policy == on_failure:
@@ -129,6 +127,10 @@ def _on_pairs(fun: Any) -> Any:
     )
 
 
+def _pinned(objective: Closure, box: Box, active: Any, like: tuple) -> Closure:
+    return Closure(lambda pair: objective((box.pin(pair[0], active), pair[1])), like)
+
+
 def _hypergradient(
     inner: Closure,
     outer: Closure,
@@ -137,11 +139,19 @@ def _hypergradient(
     H: LinearMap | None,
     memory: Recycler | None,
     checks: Checks,
+    box: Box | None,
 ) -> Hypergradient:
+    if box is not None:  # The active variables are pinned to their bounds in both objectives.
+        active = find_active(*stop_gradient((Closure(lambda x: inner((x, theta)), x), box, x)))
+        inner, outer = (_pinned(f, box, active, (x, theta)) for f in (inner, outer))
+        checks = checks._replace(M=on_free(trace_preconditioner(checks.M, x, "x_star"), active, x))
+        x, H = box.pin(x, active), on_free(H, active, x)
+
     def gradient(theta: Vector) -> minimiser.Gradient:
         return minimiser.Gradient(Closure(lambda x: inner((x, theta)), x))
 
     point = checked(x, checks, gradient(theta), minimiser.InvertHessian, H)
+    point = point if box is None else minimiser.unless_infeasible(point, box)
     x, (M, _, damping, options) = point.x, checks
     (value, _), (pull, direct) = jax.value_and_grad(outer, has_aux=True)((x, theta))
     A = Rule(M, damping, settings := options.resolve(x)).damped(
@@ -155,30 +165,3 @@ def _hypergradient(
     sol = dataclasses.replace(sol, _accepted=settings.accepted)
     status = jnp.where(point.converged, sol.status, point.status)
     return Hypergradient(status, value, vec.sub(direct, mixed), memory, point._summary(), sol)
-
-
-def _in_box(
-    inner: Closure,
-    outer: Closure,
-    x: Vector,
-    theta: Vector,
-    H: LinearMap | None,
-    memory: Recycler | None,
-    checks: Checks,
-    box: Box,
-) -> Hypergradient:
-    """The same, with the active variables pinned to their bounds in both objectives."""
-    active = find_active(*stop_gradient((Closure(lambda x: inner((x, theta)), x), box, x)))
-
-    def pinned(objective: Closure) -> Closure:
-        return Closure(lambda pair: objective((box.pin(pair[0], active), pair[1])), (x, theta))
-
-    checks = checks._replace(M=on_free(trace_preconditioner(checks.M, x, "x_star"), active, x))
-    problem = (pinned(inner), pinned(outer), box.pin(x, active), theta, on_free(H, active, x))
-    result = _hypergradient(*problem, memory, checks)
-
-    def unless_infeasible(part: Any) -> Any:
-        status = jnp.where(box.valid, part.status, Status.INFEASIBLE.value)
-        return dataclasses.replace(part, status=status)
-
-    return dataclasses.replace(unless_infeasible(result), _point=unless_infeasible(result._point))

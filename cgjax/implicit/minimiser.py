@@ -94,8 +94,12 @@ def _checked_in_box(
     M = trace_preconditioner(checks.M, x, "x_star")
     free = (Gradient(pinned(objective, box, active, x)), InvertHessian, on_free(H, active, x))
     point = checked(box.pin(x, active), checks._replace(M=on_free(M, active, x)), *free)
+    return dataclasses.replace(unless_infeasible(point, box), x=box.pin(point.x, active))
+
+
+def unless_infeasible(point: Optimality, box: Box) -> Optimality:
     status = jnp.where(box.valid, point.status, Status.INFEASIBLE.value)
-    return dataclasses.replace(point, status=status, x=box.pin(point.x, active))
+    return dataclasses.replace(point, status=status)
 
 
 class Gradient(eqx.Module):

@@ -47,7 +47,7 @@ def _in_bulk(path: Path, content: bytes, n: int) -> np.ndarray | None:
         rows, separator = split(path, plain(start))
         options: dict = {"delimiter": separator.strip() or None, "comments": None, "ndmin": 2}
         *indices, values = np.loadtxt(io.BytesIO(content), skiprows=above, **options).T
-        counted = all(k[0] in (0, 1) and (np.diff(k) == 1).all() for k in indices)
+        counted = all(map(_is_count, indices))
         # Under a header that is a number, a whole number anywhere leaves a doubt.
         doubtful = above and rows[0].cells == ["0"] and (values % 1 == 0).any()
         if len(values) != n or not counted or doubtful or not np.isfinite(values).all():
@@ -85,9 +85,11 @@ def _from_rows(path: Path, rows: list[Row], separator: str, n: int) -> np.ndarra
         )
     if len(columns) > 1 and len(rows) > 1 and not _are_parts(named):
         # Only a first column may count in floats, since a last one could be the values.
-        counting = [k for k in (0, -1) if _counts(columns[k])] + [0] * _counts(columns[0], True)
-        if counting:
-            del named[counting[0]], columns[counting[0]]
+        index = next((k for k in (0, -1) if _counts(columns[k])), None)
+        if index is None and _is_count(_numbers(columns[0])):
+            index = 0
+        if index is not None:
+            del named[index], columns[index]
     if _are_parts(named):
         return _numbers(columns[0]) + 1j * _numbers(columns[1])
     if len(columns) == 1:
@@ -146,10 +148,13 @@ def _numbers(cells: list[str]) -> np.ndarray:
     return np.array(list(map(complex if any("j" in cell for cell in cells) else float, cells)))
 
 
-def _counts(cells: list[str], floats: bool = False) -> bool:
-    """Whether they are 0, 1, 2, … or 1, 2, 3, …, written as integers unless `floats` may be."""
-    if floats:
-        return (values := _numbers(cells))[0] in (0, 1) and bool((np.diff(values) == 1).all())
+def _is_count(values: np.ndarray) -> bool:
+    """Whether they are 0, 1, 2, … or 1, 2, 3, …"""
+    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+
+
+def _counts(cells: list[str]) -> bool:
+    """The same for cells that are written as integers."""
     first = int(cells[0] == "1")
     return all(cell == str(k) for k, cell in enumerate(cells, first))
 
