@@ -1,4 +1,4 @@
-"""Solve a linear system from a file, in float64: by CG, MINRES or BiCGStab, as the matrix needs.
+"""Solve a linear system from a file, in float64: by the Krylov method that the matrix needs.
 
 With no FILE, solve a built-in heat problem and check the gradient through the solve.
 """

@@ -73,7 +73,7 @@ class _Krylov(lineax.AbstractLinearSolver):
         limits = (self.rtol, self.atol, self.max_steps)
         controls = Controls.checked(vec.size(b), *limits, "ignore")
         A, M, b, x0 = as_system(state.A, options.get("preconditioner"), b, options.get("y0"))
-        sol = solve_system(Request(A, M, b, x0, controls, method=self._METHOD))
+        sol = solve_system(Request(A, M, b, x0, controls, method=METHODS[self._METHOD]))
         result = lineax.RESULTS.breakdown
         for status, theirs in _RESULTS.items():
             result = lineax.RESULTS.where(sol.status == status, theirs, result)

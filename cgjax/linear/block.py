@@ -10,7 +10,7 @@ from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
 from cgjax.linear.controls import Adjoint, Controls, Precision
 from cgjax.linear.driver.solution import OF_SOLVE, Solution
-from cgjax.linear.krylov.methods import Method, check_method
+from cgjax.linear.krylov.methods import Method, as_method
 from cgjax.linear.solve import as_system
 from cgjax.linear.staged import Request, solve_checked
 from cgjax.operators.coerce import as_operand
@@ -22,6 +22,7 @@ def solve_block(
     x0: Vector | None = None,
     *,
     method: Method = "cg",
+    restart: int | None = None,
     precision: Precision = "full",
     preconditioner: Any = None,
     null_space: Vector | None = None,
@@ -43,8 +44,8 @@ def solve_block(
         A: As for `cgjax.solve`. It still maps one vector.
         B: The right-hand sides, as columns.
         x0: First guesses, like `B`.
-        method, precision, preconditioner, null_space, rtol, atol, max_steps: As for `cgjax.solve`.
-        adjoint, history, progress, on_failure, axis_name: As for `cgjax.solve`.
+        method, restart, precision, preconditioner, null_space, rtol, atol: As for `cgjax.solve`.
+        max_steps, adjoint, history, progress, on_failure, axis_name: As for `cgjax.solve`.
 
     Example:
         >>> import cgjax
@@ -59,11 +60,11 @@ def solve_block(
             f"`B` must have shape (n, k), with the columns on the last axis of every leaf, but "
             f"has {', '.join(map(str, shapes))}. For one vector use `solve`."
         )
-    check_method(method)
     space = Space.named(axis_name)
     n = space.size(B) // jax.core.max_dim(shapes[0][-1], 1)
+    krylov = as_method(method, restart, n)
     controls = Controls.checked(
         n, rtol, atol, max_steps, on_failure, adjoint, history, progress, space, precision
     ).accepting((*OF_SOLVE, "adjoint"))
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
-    return solve_checked(Request(A, M, B, x0, controls, null_space, method), columns=True)
+    return solve_checked(Request(A, M, B, x0, controls, null_space, krylov), columns=True)

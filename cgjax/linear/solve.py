@@ -10,7 +10,7 @@ from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
 from cgjax.linear.controls import Adjoint, Controls, Precision
 from cgjax.linear.driver.solution import OF_SOLVE, Solution
-from cgjax.linear.krylov.methods import Method, check_method
+from cgjax.linear.krylov.methods import Method, as_method
 from cgjax.linear.recycling.memory import Recycler, check_memory
 from cgjax.linear.staged import Request, solve_checked
 from cgjax.operators.coerce import as_operand, as_operator
@@ -22,6 +22,7 @@ def solve(
     x0: Vector | None = None,
     *,
     method: Method = "cg",
+    restart: int | None = None,
     precision: Precision = "full",
     preconditioner: Any = None,
     null_space: Vector | None = None,
@@ -44,11 +45,13 @@ def solve(
         A: A function of a vector, a square array, a sparse matrix, or an object with `.mv`.
         b: An array, or any pytree of arrays that `A` maps to one like it.
         x0: A first guess. The default is zero.
-        method: "cg"; "minres" for a Hermitian A of any signs; "bicgstab" for any A.
+        method: "cg"; "minres" for a Hermitian A of any signs; "bicgstab" or "gmres" for any A.
+        restart: How many steps GMRES takes before it restarts. It stores a vector for each, or two
+            with a preconditioner. The default is 30, or n if that is at most 64.
         precision: With "mixed", a float64 solve takes its steps in float32, which is quicker on a
             long one. The answer is as accurate as with "full".
         preconditioner: An operator that approximates A⁻¹, in any form that `A` may take. It must
-            be Hermitian positive definite, except for BiCGStab.
+            be Hermitian positive definite, except for BiCGStab and GMRES.
         null_space: A vector like `b` that `A` maps to zero, or several on an extra last axis.
             Their part of `b` is dropped, and `x` is orthogonal to them.
         recycle: A `recycler`, or the `.recycle` of the last solution in a slowly changing sequence.
@@ -74,7 +77,7 @@ def solve(
     A, M, b, x0 = as_system(A, preconditioner, b, x0)
     null_space = None if null_space is None else as_operand("null_space", null_space, A)
     space = Space.named(axis_name)
-    check_method(method)
+    krylov = as_method(method, restart, space.size(b))
     if recycle is not None:
         check_memory(recycle, b, "b", method)
         if precision == "mixed":
@@ -91,7 +94,7 @@ def solve(
         space,
         precision,
     ).accepting((*OF_SOLVE, "adjoint"))
-    return solve_checked(Request(A, M, b, x0, controls, null_space, method, recycle))
+    return solve_checked(Request(A, M, b, x0, controls, null_space, krylov, recycle))
 
 
 def as_system(A: Any, M: Any, b: Any, x0: Any, b_name: str = "b") -> tuple:

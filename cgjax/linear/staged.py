@@ -21,7 +21,8 @@ from cgjax.linear.driver import derivative
 from cgjax.linear.driver.drive import Program, best_program, drive
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
-from cgjax.linear.krylov.methods import METHODS, Method
+from cgjax.linear.krylov import recurrence
+from cgjax.linear.krylov.interface import Recurrence
 from cgjax.linear.null_space import as_vectors, solve_with_null_space
 from cgjax.linear.recycling.deflation import drive_with_memory
 from cgjax.linear.recycling.memory import Recycler
@@ -40,7 +41,7 @@ class Request(NamedTuple):
     x0: Vector | None
     controls: Controls
     null_space: Vector | None = None
-    method: Method = "cg"
+    method: Recurrence = recurrence
     memory: Recycler | None = None
     stage: Any = None  # the `program` of `drive`, or None for the whole solve
 
@@ -90,7 +91,7 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
     # Beside the work on a memory, two gathers in each product are nothing.
     if isinstance(A, Sparse) and A.pattern.ordering.order is not None and request.memory is None:
         return _in_own_order(A, request, columns, abstract)
-    method = METHODS[request.method]
+    method = request.method
     by_column = Solution(0, -1, 0, 0, 0, 0, _state=0, _method=method.NAME)  # type: ignore[arg-type]
 
     def each(fun: Callable, out_axes: Any, in_axes: Any = -1) -> Callable:
@@ -126,7 +127,7 @@ def solve_staged(request: Request, columns: bool, abstract: bool) -> Solution:
             return derivative.diagnose_symmetry(sol, system, options.resolve(b), unverified=True)
         fixed = trace_preconditioner(M, b)
         AH, MH = adjoint_of(general, b), derivative.adjoint_preconditioner(fixed, b)
-        return solve_system(Request(AH, MH, b, None, plain, request.null_space, request.method))
+        return solve_system(Request(AH, MH, b, None, plain, request.null_space, method))
 
     def adjoint(b: Vector) -> Vector:
         sol = each(backward, by_column)(b)
@@ -172,7 +173,7 @@ def solve_system(request: Request) -> Solution:
     plan = (settings, controls.history_steps, controls.progress)
     if memory is None:
         program = best_program(system, settings) if stage is None else stage
-        solution = drive(system, x0, *plan, METHODS[method], program)
+        solution = drive(system, x0, *plan, method, program)
     else:
         solution = drive_with_memory(system, x0, *plan, memory)
     invert = _Invert(M, controls.backward.resolve(b, space), method)
@@ -190,9 +191,7 @@ class _Residual(eqx.Module):
 class _Invert(eqx.Module):
     M: LinearMap | None
     settings: Settings
-    method: Method = eqx.field(static=True)
+    method: Recurrence = eqx.field(static=True)
 
     def __call__(self, residual: _Residual, x: Vector, v: Vector) -> Vector:
-        return derivative.derivative_solve(
-            residual.A, self.M, v, self.settings, method=METHODS[self.method]
-        )
+        return derivative.derivative_solve(residual.A, self.M, v, self.settings, method=self.method)

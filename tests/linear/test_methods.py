@@ -1,4 +1,4 @@
-"""MINRES and BiCGStab, against dense solves and SciPy."""
+"""MINRES, BiCGStab and GMRES, against dense solves and SciPy."""
 
 import itertools
 
@@ -27,7 +27,7 @@ from problems import (
 import cgjax
 from cgjax import Status
 
-MATRICES = {"minres": saddle, "bicgstab": general}
+MATRICES = {"minres": saddle, "bicgstab": general, "gmres": general}
 both = pytest.mark.parametrize("method", MATRICES)
 N = 26
 b = normal(N)
@@ -76,7 +76,7 @@ def test_steps_stay_near_scipys(method, matrices, preconditioned):
         assert int(sol.num_steps) <= 1.2 * scipy_steps(method, A, c, M, 1e-8)
 
 
-@pytest.mark.parametrize(("method", "per_step"), [("minres", 1), ("bicgstab", 2)])
+@pytest.mark.parametrize(("method", "per_step"), [("minres", 1), ("bicgstab", 2), ("gmres", 1)])
 @pytest.mark.slow
 def test_products_and_history(method, per_step):
     A = MATRICES[method]()
@@ -110,11 +110,13 @@ def test_complex_pytrees_with_a_guess_and_a_preconditioner(method):
     assert sol.num_steps <= 2 and relative_error(sol.x, parts(np.linalg.solve(A, c))) < 1e-9
 
 
+@pytest.mark.parametrize("method", ["bicgstab", "gmres"])
 @pytest.mark.slow
-def test_bicgstab_takes_complex_coefficients_only_where_they_hold():
+def test_complex_coefficients_are_taken_only_where_they_hold(method):
     A, B, c = general(dtype=complex), 0.3 * general(seed=1, dtype=complex), normal(N, 1, complex)
-    solve = jax.jit(lambda t: cgjax.solve(lambda v: A @ v + t * B @ v.conj(), c, method="bicgstab"))
-    assert int(solve(0j).num_steps) <= 1.2 * scipy_steps("bicgstab", A, c, None, 1e-10)
+    solve = jax.jit(lambda t: cgjax.solve(lambda v: A @ v + t * B @ v.conj(), c, method=method))
+    most = N if method == "gmres" else 1.2 * scipy_steps(method, A, c, None, 1e-10)
+    assert int(solve(0j).num_steps) <= most
     x = solve(1 + 0j).x
     assert relative_error(A @ x + B @ x.conj(), c) < 1e-9
 
@@ -122,7 +124,7 @@ def test_bicgstab_takes_complex_coefficients_only_where_they_hold():
     def mixed(v):
         return 2 * v[0] + v[1].imag, A @ v[1] + 0.3j * v[0]
 
-    assert relative_error(mixed(cgjax.solve(mixed, (b, c), method="bicgstab").x), (b, c)) < 1e-9
+    assert relative_error(mixed(cgjax.solve(mixed, (b, c), method=method).x), (b, c)) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -145,9 +147,10 @@ def test_second_derivatives_match_a_dense_solve(method, dtype, modes):
     assert relative_error(found, hessian(jnp.linalg.solve)) < 1e-7
 
 
-def test_bicgstabs_gradient_transposes_the_preconditioner_too():
+@pytest.mark.parametrize("method", ["bicgstab", "gmres"])
+def test_a_gradient_transposes_the_preconditioner_too(method):
     A = advection(5, 50.0)
-    options = {"method": "bicgstab", "preconditioner": np.linalg.inv(A), "max_steps": 1}
+    options = {"method": method, "preconditioner": np.linalg.inv(A), "max_steps": 1}
     gradient = jax.jit(jax.grad(lambda c: cgjax.solve(A, c, **options).x @ b[:25]))(b[:25])
     assert relative_error(gradient, np.linalg.solve(A.T, b[:25])) < 1e-9
 
@@ -198,7 +201,7 @@ def test_a_breakdown_restarts():
 @both
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_a_singular_system_converges_only_if_it_is_consistent(method, dtype):
-    A = with_spectrum(np.linspace(0, 5, N) if method == "bicgstab" else np.arange(-5.0, N - 5))
+    A = with_spectrum(np.linspace(0, 5, N) if method != "minres" else np.arange(-5.0, N - 5))
     null, c = np.linalg.svd(A)[2][-1], A @ b
     assert quiet(A.astype(dtype), c.astype(dtype), method=method).converged
     for share in (1e-3, 1e-2, 1):
@@ -281,4 +284,4 @@ def test_cgs_failure_names_a_method_that_works(A, method):
 
 def test_an_unknown_method_is_refused():
     with pytest.raises(ValueError, match="`method` must be one of 'cg', 'minres', 'bicgstab'"):
-        cgjax.solve(general(), b, method="gmres")
+        cgjax.solve(general(), b, method="lsqr")

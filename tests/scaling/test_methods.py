@@ -1,4 +1,4 @@
-"""MINRES, BiCGStab and recycling on several devices."""
+"""MINRES, BiCGStab, GMRES and recycling on several devices."""
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 MATRICES = {
     "minres": saddle(12, 4),
     "bicgstab": general(16),
+    "gmres": general(16),
     "recycle": with_spectrum(np.r_[np.linspace(1, 1.2, 12), 10, 30, 100, 300]),
 }
 each = pytest.mark.parametrize("way", MATRICES)

@@ -1,5 +1,6 @@
 """What a linear solve says of its result. `core/advice.py` explains the braces."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -78,6 +79,7 @@ _SIGNS_OF_ASYMMETRY = (
     Status.BREAKDOWN,
 )
 _GENERAL = "If A is not symmetric, use `{bicgstab}`."
+_STALLS = (Status.MAX_STEPS, Status.STAGNATED, Status.BREAKDOWN)
 _HIDDEN = (
     "That norm is small only because some rows are huge, and the others are not solved.",
     "`preconditioners.jacobi({A})` evens them out.",
@@ -88,7 +90,7 @@ def in_python(accepted: Iterable[str]) -> dict[str, str]:
     """How a program spells these arguments. With "adjoint", the solve is a derivative's."""
     spelled = {name: name for name in (*accepted, "jax_enable_x64", "None")}
     if "method" in spelled:
-        spelled |= {name: f'method="{name}"' for name in ("minres", "bicgstab")}
+        spelled |= {name: f'method="{name}"' for name in ("minres", "bicgstab", "gmres")}
     if "adjoint" in spelled:
         spelled |= {name: f'adjoint["{name}"]' for name in ("rtol", "max_steps")}
     return spelled
@@ -106,6 +108,14 @@ def explain(sol: Any, method: str, spelled: Mapping[str, str]) -> str:
     event, *advice = _ADVICE[status]
     if sol.residual_norm <= sol.tolerance and status != Status.NOT_SYMMETRIC:
         advice = [*_HIDDEN, *advice]
-    if method != "BiCGStab" and status in _SIGNS_OF_ASYMMETRY:
+    if status in _STALLS:
+        advice = [*_against_a_stall(method), *advice]
+    if method in ("CG", "MINRES") and status in _SIGNS_OF_ASYMMETRY:
         advice.append(_GENERAL)
     return f"{method} {event} {numbers} {followable(advice, spelled)}".rstrip()
+
+
+def _against_a_stall(method: str) -> list[str]:
+    if restarted := re.fullmatch(r"GMRES\((\d+)\)", method):
+        return [f"Restarts can stall it: try `{{restart}}={4 * int(restarted[1])}`."]
+    return ["`{gmres}` is steadier."] if method == "BiCGStab" else []

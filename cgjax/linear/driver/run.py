@@ -58,6 +58,7 @@ def run(
 ) -> tuple[Any, Run]:
     """The recurrence's last state, whose `x` solves for `start.r`; and how it ended."""
     first = method.init(M, vec.zeros_like(start.r), start.r, settings.space, last.num_steps)
+    eps = vec.epsilon(start.r)
 
     def reached(state: Any) -> Flag:
         return state.rr <= start.reduction.astype(state.rr.dtype) ** 2 * first.rr
@@ -65,7 +66,7 @@ def run(
     def status(state: Any, watch: Watch) -> Int[Array, ""]:
         return first_status(
             (state.status != Status.RUNNING, state.status),
-            otherwise=watch.status(state, first, method, settings, start.max_condition),
+            otherwise=watch.status(state, first, method, settings, start.max_condition, eps),
         )
 
     def unfinished(carry: tuple) -> Flag:
@@ -81,7 +82,7 @@ def run(
             history = history._with_step(new.num_steps, norm, coefficients, start.rescaled)
         if bar is not None:
             bar.update(new.num_steps, norm, start.norm * start.reduction)
-        return new, watch.after(new, measured), history
+        return new, watch.after(new, measured, eps), history
 
     carry = (first, Watch.at(first, settings), last.history)
     end, watch, history = loops.while_loop(unfinished, advance, carry)

@@ -10,7 +10,7 @@ from cgjax.core.vectors import Vector
 from cgjax.linear.driver.history import History
 from cgjax.linear.driver.messages import explain, in_python
 
-OF_SOLVE = ("A", "method", "preconditioner", "null_space", "rtol", "max_steps")
+OF_SOLVE = ("A", "method", "restart", "preconditioner", "null_space", "rtol", "max_steps")
 
 
 class Solution(Result):

@@ -37,7 +37,7 @@ class Watch(NamedTuple):
         halved = None if settings.patience is None else (first.rr, first.num_steps)
         return cls(zero + jnp.inf, zero, first.rr, zero, halved)
 
-    def after(self, state: Any, step: Lanczos | Scalar) -> "Watch":
+    def after(self, state: Any, step: Lanczos | Scalar, eps: float) -> "Watch":
         length, halved = self.length, self.halved
         if isinstance(step, Lanczos):
             length = 1 + step.beta * length
@@ -47,7 +47,7 @@ class Watch(NamedTuple):
         low = jnp.where(step == 0, self.low, jnp.minimum(self.low, step))
         high = jnp.maximum(self.high, step)
         # Along a null vector, the recurrence's residual no longer follows the true one.
-        true = _TRUSTED * vec.epsilon(state.x) * self.high <= self.low
+        true = _TRUSTED * eps * self.high <= self.low
         least = jnp.where(true, jnp.minimum(self.least, state.rr), self.least)
         return Watch(low, high, least, length, halved)
 
@@ -65,8 +65,9 @@ class Watch(NamedTuple):
         method: Recurrence,
         settings: Settings,
         max_condition: Scalar | None,
+        eps: float,
     ) -> Int[Array, ""]:
-        eps, spent = vec.epsilon(first.x), state.num_steps >= settings.max_steps
+        spent = state.num_steps >= settings.max_steps
         if self.halved is not None:
             spent |= state.num_steps - self.halved[1] >= settings.patience
         futile = max_condition is not None and (max_condition < jnp.inf) & self.exceeds(

@@ -16,12 +16,14 @@ class Lanczos(NamedTuple):
 
 
 class Recurrence(Protocol):
-    """A Krylov method: a module such as `recurrence.py`.
+    """A Krylov method: a module such as `recurrence.py`, or an object that holds its options.
 
     Its state has `x`, `num_steps`, `status`, and `rr`, which is ‖residual‖² times a constant.
     """
 
-    NAME: str
+    @property
+    def NAME(self) -> str: ...
+
     HERMITIAN: bool  # A must be
     DEFINITE: bool  # A must be, and each step lowers the error in its norm
 

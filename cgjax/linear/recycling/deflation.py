@@ -13,7 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from cgjax._jax import loops
+from cgjax.core import stacks
 from cgjax.core import vectors as vec
+from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.status import Severity, milder_than
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
 from cgjax.linear.controls import Settings
@@ -26,10 +28,9 @@ from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.interface import Lanczos
 from cgjax.linear.probes import is_complex_linear
-from cgjax.linear.recycling import stacks
 from cgjax.linear.recycling.memory import Recycler, empty
-from cgjax.linear.recycling.ritz import Basis, Window, orthonormaliser
-from cgjax.linear.recycling.stacks import Geometry, Stack
+from cgjax.linear.recycling.ritz import Basis, Window
+from cgjax.linear.subspace import orthonormaliser
 
 # A refresh takes a product for each vector, and as long again in small eigenproblems. It is due
 # after so many steps for each; half as many saved no products.

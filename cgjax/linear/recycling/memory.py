@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from cgjax.core import arguments, parameters
+from cgjax.core import arguments, parameters, stacks
 from cgjax.core import vectors as vec
+from cgjax.core.stacks import Stack
 from cgjax.core.vectors import Scalar, Vector
-from cgjax.linear.recycling import stacks
-from cgjax.linear.recycling.stacks import Stack
 
 # They extrapolate a smooth path to third order. Each costs a product, and a fifth did not repay it.
 SOLUTIONS = 4

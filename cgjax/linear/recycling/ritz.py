@@ -13,30 +13,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
 from cgjax._jax import loops
+from cgjax.core import stacks
 from cgjax.core import vectors as vec
+from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.vectors import Flag, Scalar, Vector
-from cgjax.linear.recycling import stacks
-from cgjax.linear.recycling.stacks import Geometry, Stack
+from cgjax.linear.subspace import rayleigh_ritz
 
-# A smaller eigenvalue of a Gram matrix with unit diagonal marks a direction as dependent. Keeping
-# it would magnify rounding errors over 30 times, and again with each fold.
-_DEPENDENT = 1e-3
 _ROOM = 4  # In `size`: that many vectors from each end, and as many new ones again.
-
-
-def orthonormaliser(gram: Inexact[Array, "k k"]) -> Inexact[Array, "k k"]:
-    """Coefficients that make vectors with this Gram matrix orthonormal, or zero if dependent."""
-    squares = jnp.diagonal(gram).real
-    scales = vec.ratio(1, jnp.sqrt(jnp.abs(squares)), squares > 0)
-    values, vectors = _eigenpairs(vec.scale(scales[:, None], vec.scale(scales[None], gram)))
-    weights = vec.ratio(1, jnp.sqrt(jnp.abs(values)), values > _DEPENDENT)
-    return vec.scale(weights[:, None], vec.scale(scales[None], vectors))
-
-
-def _eigenpairs(inner: Inexact[Array, "k k"]) -> tuple[Float[Array, " k"], Inexact[Array, "k k"]]:
-    """Of a matrix from `Geometry.inner`, in rising order, with the vectors as rows."""
-    values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(inner), inner, 0).T)
-    return values, vectors.T
 
 
 class Basis(NamedTuple):
@@ -106,10 +89,5 @@ class _Spectrum(NamedTuple):
 
 def _spectrum(rows: Basis, geometry: Geometry) -> _Spectrum:
     """Rayleigh–Ritz for MA, which is Hermitian in the inner product of A."""
-    C = orthonormaliser(geometry.inner(rows.z, rows.Az))
     F = geometry.inner(rows.Az, rows.Az if rows.MAz is None else rows.MAz)
-    F = stacks.combined(C, stacks.combined(C.conj(), F.T).T)
-    absent = jnp.all(C == 0, axis=1)
-    apart = jnp.diag(jnp.where(absent, vec.max_abs(F), 0))
-    values, vectors = _eigenpairs(F - apart.astype(F.dtype))
-    return _Spectrum(values, stacks.combined(vectors, C), jnp.sum(absent, dtype=jnp.int32))
+    return _Spectrum(*rayleigh_ritz(geometry.inner(rows.z, rows.Az), F))

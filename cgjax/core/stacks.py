@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact
 
-from cgjax._jax import placement, shards
+from cgjax._jax import loops, placement, shards
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Flag, LinearMap, Space, Vector
 
 Stack: TypeAlias = Vector
 
 _BATCH = 5  # Products at once: most of the speed of a matrix product, in bounded scratch memory.
+_FROM_ZERO = {"allow_negative_indices": False}  # It spares a kernel in each use.
 
 
 def zeros(count: int, like: Vector) -> Stack:
@@ -34,13 +35,36 @@ def of(v: Vector) -> Stack:
     return jax.tree.map(lambda u: u[None], v)
 
 
+def row(rows: Stack, index: Array) -> Vector:
+    return jax.tree.map(lambda u: lax.dynamic_index_in_dim(u, index, 0, False, **_FROM_ZERO), rows)
+
+
+def with_row(rows: Stack, index: Array, v: Vector) -> Stack:
+    def leaf(u: Array, new: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(u, new, index, 0, **_FROM_ZERO)
+
+    return jax.tree.map(leaf, rows, v)
+
+
+def sliced(rows: Stack, part: slice) -> Stack:
+    return jax.tree.map(lambda u: u[part], rows)
+
+
+def norms(rows: Stack) -> Array:
+    return jax.vmap(vec.norm)(rows)
+
+
+def scaled(factors: Array, rows: Stack) -> Stack:
+    return jax.vmap(vec.scale)(factors, rows)
+
+
 def joined(*stacks: Stack) -> Stack:
     return jax.tree.map(lambda *u: jnp.concatenate(u), *stacks)
 
 
-def mapped(A: LinearMap, rows: Stack) -> Stack:
+def mapped(A: LinearMap, rows: Stack, at_once: bool = False) -> Stack:
     try:
-        return lax.map(A, rows, batch_size=_BATCH)
+        return jax.vmap(A)(rows) if at_once else lax.map(A, rows, batch_size=_BATCH)
     except NotImplementedError:  # A callback that takes one vector at a time.
         return lax.map(A, rows)
 
@@ -53,6 +77,15 @@ def combined(coefficients: Inexact[Array, "*m k"], rows: Stack) -> Stack | Vecto
         return jnp.tensordot(c, wide, 1, precision="highest").astype(u.dtype)
 
     return jax.tree.map(leaf, rows)
+
+
+def added(coefficients: Array, rows: Stack, count: Array | int, total: Vector) -> Vector:
+    """`total` + Σⱼ cⱼ·rowⱼ over the first rows. The others are not read."""
+
+    def add(j: Array, total: Vector) -> Vector:
+        return vec.axpy(row(coefficients, j), row(rows, j), total)
+
+    return loops.repeat(count, add, total)
 
 
 class Geometry(NamedTuple):
