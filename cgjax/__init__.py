@@ -11,12 +11,16 @@ from cgjax.linear.block import solve_block
 from cgjax.linear.compat import cg
 from cgjax.linear.diagnosis import check_operator
 from cgjax.linear.driver.solution import Solution
+from cgjax.linear.eigen.eigenpairs import eigenpairs
+from cgjax.linear.eigen.result import Eigenpairs
 from cgjax.linear.least_squares import least_squares
 from cgjax.linear.logdet import Estimate, logdet
 from cgjax.linear.recycling.memory import recycler
 from cgjax.linear.solve import solve
 from cgjax.linear.stepping import init, step
 from cgjax.linear.trust_region import steihaug
+from cgjax.nonlinear.equations.result import Root
+from cgjax.nonlinear.equations.solvers import fixed_point, root
 from cgjax.nonlinear.minimize import minimize
 from cgjax.nonlinear.minimum import Minimum
 from cgjax.nonlinear.optimizer import nonlinear_cg, scale_by_conjugate_gradient
@@ -29,13 +33,17 @@ if not _typing.TYPE_CHECKING:  # A type checker would take any misspelt name for
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "Eigenpairs",
     "Estimate",
     "Minimum",
+    "Root",
     "Solution",
     "Status",
     "cg",
     "check_operator",
     "classical",
+    "eigenpairs",
+    "fixed_point",
     "gp",
     "implicit",
     "init",
@@ -47,6 +55,7 @@ __all__ = [
     "plot",
     "preconditioners",
     "recycler",
+    "root",
     "scale_by_conjugate_gradient",
     "solve",
     "solve_block",

@@ -64,6 +64,17 @@ def by_steps(A, b):
     return state.x
 
 
+@Partial
+def by_jacobi(x, A, b):
+    return x - residual(x, A, b) / jnp.trace(A)
+
+
+def by_eigenpairs(A, b):
+    eig = cgjax.eigenpairs(A, N, key=KEY)
+    weights = jnp.sum(eig.vectors * arrays(b)[0][None], axis=1) / eig.values
+    return jnp.sum(weights[:, None] * eig.vectors, axis=0)
+
+
 def preconditioned(build):
     return lambda A, b: cgjax.solve(A, b, preconditioner=build(A)).x
 
@@ -89,6 +100,10 @@ SOLVERS = {
     "newton-cg": lambda A, b: cgjax.minimize(energy, zeros(b), arrays(A, b), method="newton-cg").x,
     "argmin": lambda A, b: implicit.argmin(energy, known(A, b), arrays(A, b)),
     "root": lambda A, b: implicit.root(residual, known(A, b), arrays(A, b)),
+    "gmres": lambda A, b: cgjax.solve(A, b, method="gmres").x,
+    "newton-krylov": lambda A, b: cgjax.root(residual, zeros(b), arrays(A, b)).x,
+    "anderson": lambda A, b: cgjax.fixed_point(by_jacobi, zeros(b), arrays(A, b)).x,
+    "eigenpairs": by_eigenpairs,
     "classical": lambda A, b: classical.conjugate_gradient(classical.Quadratic(A, b)).x,
 }
 OTHERS = {

@@ -95,24 +95,46 @@ def trace_at_minimiser(
     return objective
 
 
-def trace_residual(
-    name: str, fun: Callable, x: Vector, rest: Any, args: tuple, is_step: bool
-) -> Closure:
-    """`fun`, or x − `fun` for the step of an iteration, as a closure of the variables."""
+def _trace_map(name: str, fun: Callable, x: Vector, rest: Any, args: Any, x_name: str) -> Closure:
+    """`fun` as a closure from the variables to a vector of their shape."""
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}.")
 
-    def residual(x: Vector) -> Vector:
-        value = split(f"the output of {name}", fun(eqx.combine(x, rest), *args))[0]
-        check_like(f"The output of `{name}`", value, "`x_star`", x)
-        value = vec.cast_like(value, x)
-        return vec.sub(x, value) if is_step else value
+    def mapped(x: Vector) -> Vector:
+        value = fun(eqx.combine(x, rest), *args)
+        if eqx.is_array(x) and isinstance(value, list):  # As SciPy's users write their equations.
+            value = as_array(f"the output of {name}", value)
+        value = split(f"the output of {name}", value)[0]
+        check_like(f"The output of `{name}`", value, f"`{x_name}`", x)
+        return value
 
-    fun, rest, args = on_device((fun, rest, args))
+    fun, rest, args = on_device((fun, rest, as_args(args)))
     with placement.on_mesh_of(args):
-        traced = Closure(residual, x)
+        return Closure(mapped, x)
+
+
+def _into_own_type(fun: Closure, x: Vector) -> Closure:
+    return Closure(lambda x: vec.cast_like(fun(x), x), x)
+
+
+def trace_at_solution(name: str, fun: Callable, x: Vector, rest: Any, args: Any) -> Closure:
+    """A residual or a step, at the solution that a user gave."""
+    traced = _trace_map(name, fun, x, rest, args, "x_star")
     shards.check_own(name, traced.output, x)
-    return traced
+    return _into_own_type(traced, x)
+
+
+def trace_equation(
+    name: str, fun: Callable, x: Vector, rest: Any, args: Any, others: Any
+) -> tuple[Closure, Vector]:
+    """A residual or a step, and the start `x` in the type of the answer."""
+    traced = _trace_map(name, fun, x, rest, args, "x0")
+    answer = jax.tree.map(lambda u, v: u.astype(vec.common_dtype(u, v.dtype)), x, traced.output)
+    answer = shards.like_answer(answer, None, (traced.output, others))
+    if shards.types(answer) != shards.types(x):
+        x, traced = answer, _trace_map(name, fun, answer, rest, args, "x0")
+    shards.check_local(name, traced, x)
+    return _into_own_type(traced, x), x
 
 
 class Aux(eqx.Module):

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 14
     INFEASIBLE = 15
     SINGULAR = 16
+    REPEATED = 17
 
 
 def first_status(*cases: tuple[ArrayLike, Any], otherwise: Any = Status.RUNNING) -> Int[Array, ""]:

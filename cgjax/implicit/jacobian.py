@@ -1,4 +1,4 @@
-"""Solves with the Jacobian of a root: by the quickest method that suits it, or else by CG."""
+"""Solves with the Jacobian of a root: by the quickest method that suits it, or else by others."""
 
 import dataclasses
 import functools
@@ -22,9 +22,10 @@ from cgjax.linear.driver.drive import drive
 from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import bicgstab, minres
+from cgjax.linear.krylov.gmres import GMRES
 from cgjax.linear.probes import is_asymmetric
 
-# BiCGStab and the normal equations take turns until one converges. Each gives up after so many
+# BiCGStab, the normal equations and GMRES take turns until one converges. Each stops after so many
 # steps that do not halve its residual: enough to cross the plateau of advection on a small grid.
 _PATIENCE = 64
 _MORE_PATIENCE = 4  # With each turn. All the earlier ones then cost a third of the last.
@@ -32,9 +33,11 @@ _CUT_SHORT = 0.5  # A truncated solve that leaves more of its residual has stall
 _ALIGNED = 0.5  # A smaller cosine between v and JJᴴMv shows no preconditioner for JJᴴ.
 
 _GENERAL = (
-    "The derivative of a root needs a solve with its Jacobian, whose settings are `adjoint=`. If "
-    "that is singular or ill-conditioned, pass `damping=`, a `preconditioner=` or a "
-    "`linear_solver=` such as GMRES. BiCGStab failed, and then on the normal equations",
+    "The derivative of a root needs a solve with its Jacobian, whose settings are `adjoint=`.",
+    "That may be singular or ill-conditioned.",
+    "Try a `{preconditioner}=`.",
+    "Or pass `{damping}=`, or your own `{linear_solver}=`.",
+    "BiCGStab, CG on the normal equations and GMRES all failed, and",
 )
 _THEIRS = ("The answer of `linear_solver` misses the tolerance of `adjoint=`, as if it were ours:",)
 
@@ -67,29 +70,31 @@ def _hermitian(settings: Settings, system: System, unverified: bool) -> Vector:
 def _general(settings: Settings, J: LinearMap, M: LinearMap | None, b: Vector) -> Vector:
     system, JH, norm = System(J, M, b), adjoint_of(J, b), vec.norm(b)
     running, direct = jnp.int32(Status.RUNNING.value), jnp.array(True)
-    sol = Solution(running, vec.zeros_like(b), jnp.int32(0), norm, norm, None)
+    sol = Solution(running, vec.zeros_like(b), jnp.int32(0), norm, norm, None, _method="the last")
     if M is None:  # MINRES would need it to be definite.
         by_minres = functools.partial(drive, system, None, method=minres)
         sol = _attempt(sol, ~is_asymmetric(J, b, settings.rtol), by_minres, settings)
     else:
         direct = _inverts_once(M, J, JH, b)
 
-    def impatient(sol: Solution) -> Flag:
-        return (sol.status == Status.MAX_STEPS) & (sol.num_steps < settings.max_steps)
+    solvers = [
+        functools.partial(drive, system, None, method=bicgstab),
+        functools.partial(_normal_equations, system, JH),  # On a rotation it takes one step.
+        functools.partial(drive, system, None, method=GMRES.for_size(vec.size(b))),
+    ]
 
     def turn(carry: tuple) -> tuple:
-        sol, patience, direct, _ = carry
-        by_bicgstab = functools.partial(drive, system, None, method=bicgstab)
-        wanted = direct & ~_serves(sol, system, settings)
-        sol = _attempt(sol, wanted, by_bicgstab, settings, patience)
-        direct = wanted & impatient(sol)
-        by_cg = functools.partial(_normal_equations, system, JH)
-        limit = jnp.where(direct, patience, settings.max_steps)
-        sol = _attempt(sol, ~_serves(sol, system, settings), by_cg, settings, limit)
+        sol, patience, hopeful, _ = carry
+        for k, solve in enumerate(solvers):
+            wanted = hopeful[k] & ~_serves(sol, system, settings)
+            limit = jnp.where(hopeful.sum() > 1, patience, settings.max_steps)
+            sol = _attempt(sol, wanted, solve, settings, limit)
+            impatient = (sol.status == Status.MAX_STEPS) & (sol.num_steps < settings.max_steps)
+            hopeful = hopeful.at[k].set(wanted & impatient)
         more = jnp.minimum(patience, settings.max_steps // _MORE_PATIENCE + 1) * _MORE_PATIENCE
-        return sol, more, direct, direct & ~_serves(sol, system, settings)
+        return sol, more, hopeful, hopeful.any() & ~_serves(sol, system, settings)
 
-    start = (sol, jnp.int32(_PATIENCE), direct, jnp.array(True))
+    start = (sol, jnp.int32(_PATIENCE), jnp.stack([direct, True, direct]), jnp.array(True))
     sol = loops.while_loop(lambda carry: carry[3], turn, start)[0]
     return derivative.report(sol, settings, _GENERAL).x
 

@@ -76,7 +76,8 @@ def as_checks(
     check_policy(on_failure)
     tol = None if tol is None else arguments.nonnegative("tol", tol)
     damping, backward = arguments.optional_damping(damping), adjoint_settings(adjoint, on_failure)
-    backward = dataclasses.replace(backward, accepted=(*backward.accepted, "damping", "hessian"))
+    own = ("damping", "hessian", "linear_solver")
+    backward = dataclasses.replace(backward, accepted=(*backward.accepted, *own))
     return Checks(as_preconditioner(preconditioner, x, "x_star"), tol, damping, backward)
 
 

@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 from jaxtyping import ArrayLike
 
+from cgjax._jax.closure import Closure
 from cgjax.core import arguments, parameters
+from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit.jacobian import InvertJacobian
@@ -28,8 +31,8 @@ def root(
 ) -> Any:
     """Return `x_star`, where `residual(x_star, *args)` is zero, with the root's derivatives.
 
-    They come from MINRES if the Jacobian J is symmetric, and else from BiCGStab. If that stalls, CG
-    on the normal equations takes over.
+    They come from MINRES if the Jacobian J is symmetric, and else from BiCGStab. If that stalls or
+    breaks down, CG on the normal equations and GMRES take their turns.
 
     Args:
         residual: A function from `x_star` to a pytree like it.
@@ -78,6 +81,13 @@ def fixed_point(
     return differentiable(_build, inputs, x_star, tol, damping, preconditioner, adjoint, on_failure)
 
 
+class StepResidual(eqx.Module):
+    step: Closure
+
+    def __call__(self, x: Vector) -> Vector:
+        return vec.sub(x, self.step(x))
+
+
 def _solver(symmetric: Any, linear_solver: Any) -> tuple[bool, Callable | None]:
     arguments.check_flag("symmetric", symmetric)
     if linear_solver is not None and not callable(linear_solver):
@@ -95,5 +105,11 @@ def _build(
     linear_solver: Callable | None,
 ) -> tuple:
     name = "step" if is_step else "residual"
-    traced = parameters.trace_residual(name, fun, x, rest, args, is_step)
-    return checked, traced, InvertJacobian, symmetric, linear_solver
+    traced = parameters.trace_at_solution(name, fun, x, rest, args)
+    return (
+        checked,
+        StepResidual(traced) if is_step else traced,
+        InvertJacobian,
+        symmetric,
+        linear_solver,
+    )

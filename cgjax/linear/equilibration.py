@@ -11,8 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from cgjax._jax import loops
+from cgjax._jax.transposition import adjoint_of, can_transpose
 from cgjax.core import vectors as vec
-from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
+from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 
 ROW_PROBES = 3  # The fewest for which the reciprocal of an estimate has a finite variance.
 RUIZ_ROUNDS = 5  # Each halves the decades between the rows, so sixteen come down to a half.
@@ -67,3 +68,22 @@ def row_sizes(A: LinearMap, like: Vector, equilibrate: bool, space: Space) -> Ro
     if not equilibrate:
         return RowSizes(measure(ones, 0)[0], None, no)
     return loops.while_loop(unfinished, rebalance, (jnp.int32(0), RowSizes(ones, ones, no)))[1]
+
+
+def balanced(A: LinearMap, like: Vector, columns: bool) -> tuple[Vector, Vector, int]:
+    """Weights W and D that even out the rows and then the columns of WAD, for any square A.
+
+    Each is 1 unless those are badly scaled. D is also 1 without `columns`, or if JAX cannot
+    transpose A. Last comes the number of products taken.
+    """
+
+    def weights(A: LinearMap) -> Vector:
+        norms = row_sizes(A, like, False, WHOLE).norms
+        least = WHOLE.min(norms)
+        uneven = vec.max_abs(norms) > _BADLY_SCALED * least
+        return jax.tree.map(lambda norm: jnp.where(uneven, least / norm, 1), norms)
+
+    W = weights(A)
+    if not (columns and can_transpose(A, like)):
+        return W, vec.ones_like(W), ROW_PROBES
+    return W, weights(adjoint_of(lambda v: vec.multiply(W, A(v)), like)), 2 * ROW_PROBES

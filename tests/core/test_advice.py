@@ -31,6 +31,9 @@ CALLS = {
     cgjax.steihaug: lambda f, b: f(A, jax.lax.stop_gradient(b), 1e9).x,
     cgjax.logdet: lambda f, b: f(A, key=KEY).value,
     cgjax.minimize: lambda f, b: f(energy, x, (b,)).x,
+    cgjax.root: lambda f, b: f(lambda x: A @ x - b, x).x,
+    cgjax.fixed_point: lambda f, b: f(lambda x: x - A @ x + b, x).x,
+    cgjax.eigenpairs: lambda f, b: f(A + jnp.diag(b), key=KEY).vectors,
     implicit.argmin: lambda f, b: f(energy, x, (b,)),
     implicit.root: lambda f, b: f(lambda x: A @ x - b, x),
     implicit.fixed_point: lambda f, b: f(lambda x: x - A @ x + b, x),
@@ -51,7 +54,7 @@ def with_status(result, status):
     return dataclasses.replace(made_up, status=np.full_like(made_up.status, status), **held)
 
 
-@pytest.mark.parametrize("entry", CALLS, ids=lambda entry: entry.__name__)
+@pytest.mark.parametrize("entry", CALLS, ids=lambda entry: f"{entry.__module__}.{entry.__name__}")
 @pytest.mark.long
 def test_every_status_of_a_call_and_of_its_derivative(entry, monkeypatch):
     reports = []

@@ -47,6 +47,11 @@ DIFFERENTIABLE = {
     "argmin": lambda t, **o: implicit.argmin(bowl, b, (t,), **o),
     "root": lambda t, **o: implicit.root(lambda x: t * x - b, b, **o),
     "fixed_point": lambda t, **o: implicit.fixed_point(lambda x: (x + t * b) / 2, b, **o),
+    "newton-krylov": lambda t, **o: cgjax.root(lambda x: x**2 - t, b, **o).x,
+    "anderson": lambda t, **o: cgjax.fixed_point(lambda x: jnp.sqrt(t + x**2 / 2), 0 * b, **o).x,
+    "eigenpairs": lambda t, **o: (
+        cgjax.eigenpairs(A + jnp.diag(jnp.sqrt(t) * b), key=KEY, **o).vectors
+    ),
     "hypergradient": lambda t, **o: implicit.hypergradient(bowl, bowl, b, t, **o).grad,
     "multigrid": by_multigrid,
     "gaussian_logpdf": lambda t, **o: gp.gaussian_logpdf(t * A, b, key=KEY, **o).value,

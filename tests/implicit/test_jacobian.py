@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from problems import advection, general, normal, relative_error, saddle, scipy_steps, spd
 
+import cgjax
 from cgjax.implicit import fixed_point, root
 
 N = 100
@@ -61,6 +62,15 @@ def test_hard_spectra_converge():
     skew = normal((N, N)) - normal((N, N)).T
     for J in (skew + 0.1 * np.eye(N), normal((N, N)), ORTHOGONAL @ spd(N, 30.0)):
         products(J)
+
+
+def test_gmres_solves_what_bicgstab_and_the_normal_equations_cannot():
+    """Twenty-five eigenvalues round zero, and singular values spread over five decades."""
+    S, limits = spd(N, 500.0), {"rtol": 1e-8, "max_steps": 200}
+    J = S @ np.kron(np.eye(N // 25), np.roll(np.eye(25), 1, 0)) @ np.linalg.inv(S)
+    for A, method in ((J.T, "bicgstab"), (J.T @ J, "cg")):
+        assert not cgjax.solve(A, w, method=method, on_failure="ignore", **limits).converged
+    assert relative_error(J.T @ pullback(J, adjoint=limits), w) < 1e-8
 
 
 @pytest.mark.slow

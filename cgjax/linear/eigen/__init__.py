@@ -1,0 +1,1 @@
+"""A few eigenvalues and eigenvectors of a Hermitian operator, and their derivatives."""
