@@ -1,9 +1,16 @@
+import gc
 import os
 from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import Phase, settings
+
+# With a core each, the workers' threads do not get in each other's way.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    if len(cores) == int(os.environ["PYTEST_XDIST_WORKER_COUNT"]):
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 
 # Compiling is most of the suite's time, and these flags cut it by more than half. Set XLA_FLAGS,
 # even to nothing, to test fully optimised code, as one of CI's runs does.
@@ -15,6 +22,9 @@ QUICK = [
 if jax.__version_info__ < (0, 11):
     QUICK.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
+gc.set_threshold(
+    50_000
+)  # Tracing makes so many objects that collecting took a twentieth of the time.
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

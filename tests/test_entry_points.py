@@ -127,6 +127,7 @@ A, b = spd(N, 10), normal(N)
 @pytest.mark.parametrize("name", SOLVERS)
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), p=st.integers(-12, 12), q=st.integers(-12, 12))
+@pytest.mark.slow
 def test_units_and_a_permutation_change_only_what_they_must(name, seed, p, q):
     A, b, order = spd(N, 10, seed), normal(N, seed), np.random.default_rng(seed).permutation(N)
     x = SOLVERS[name](3.0**p * A[order][:, order], 3.0**q * b[order])
@@ -134,6 +135,7 @@ def test_units_and_a_permutation_change_only_what_they_must(name, seed, p, q):
 
 
 @pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.slow
 def test_any_container_and_integers_beyond_32_bits(name, float32):
     A, b = (3e9 * (np.eye(N) + 0.125)).astype(np.int64), 10**9 * np.arange(N)
     for inputs in [(A, b), (A.tolist(), b.tolist()), (pd.DataFrame(A), pd.Series(b))]:

@@ -55,7 +55,7 @@ def with_status(result, status):
 
 
 @pytest.mark.parametrize("entry", CALLS, ids=lambda entry: f"{entry.__module__}.{entry.__name__}")
-@pytest.mark.long
+@pytest.mark.slow
 def test_every_status_of_a_call_and_of_its_derivative(entry, monkeypatch):
     reports = []
 

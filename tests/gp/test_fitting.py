@@ -40,7 +40,7 @@ def test_reaches_the_exact_optimum_through_noisy_gradients(optimizer, capsys):
     assert "Fitting: 100%" in capsys.readouterr().err
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_fit_that_blows_up_says_so_and_keeps_its_last_good_model():
     with pytest.raises(cgjax.ConvergenceError, match="smaller learning rate") as caught:
         gp.fit(gp.Matern32(np.ones(2)), X, y, 1.0, key=KEY, optimizer=optax.sgd(1e6), rank=15)
@@ -82,7 +82,7 @@ WAVE = np.sin(2 * T) + 0.1 * normal(150)
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.long
+@pytest.mark.slow
 def test_units_change_the_fit_only_by_their_scaling(x64):
     def fitted(a, b, c, d):
         post = gp.fit(gp.Matern32(), a * T + b, c * WAVE + d, 0.1, key=KEY, mean=0.0)
@@ -98,6 +98,7 @@ def test_units_change_the_fit_only_by_their_scaling(x64):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("mean", [0.0, None])
+@pytest.mark.slow
 def test_raw_targets_with_repeated_inputs_reach_the_best_likelihood(mean, x64):
     targets = 1000 + 50 * WAVE
     with jax.enable_x64(x64):
@@ -121,7 +122,7 @@ def test_scoring_by_cg_reaches_the_best_likelihood(how, capsys, monkeypatch):
     assert "Fitting: 100%" in capsys.readouterr().err
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_what_is_fixed_stays_as_it_was_and_the_rest_is_learned():
     post = gp.fit(gp.Matern32(), T, WAVE, 0.05, key=KEY, mean=0.0, fixed="noise_variance")
     assert post.noise_variance == 0.05 and best_exact(T, WAVE, True, 0.05)(post) < 0.05
@@ -136,7 +137,7 @@ def test_what_is_fixed_stays_as_it_was_and_the_rest_is_learned():
         gp.fit(gp.RBF(), T, WAVE, 0.0, key=KEY)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_python_number_that_cannot_be_learned_is_named_and_an_array_is_learned():
     def fitted(scale, **options):
         kernel = tinygp.kernels.ExpSquared(scale=scale).evaluate
@@ -159,7 +160,7 @@ class Trend(eqx.Module):
         return self.weights[0] + self.weights[1] * x[0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_trend_on_offset_inputs_is_that_of_generalised_least_squares():
     years, targets = 2000 + T, 300 + 5 * T + WAVE
     post = gp.fit(gp.Matern32(), years, targets, 0.1, key=KEY, mean=Trend(jnp.zeros(2)))
@@ -178,7 +179,7 @@ def test_data_with_no_noise_or_no_variation(targets):
     np.testing.assert_allclose(post.predict_mean(T), targets, atol=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_no_steps_change_nothing():
     post = gp.fit(gp.Matern32(0.3, 2.0), T, WAVE, 0.1, key=KEY, num_steps=0)
     assert (post.kernel.lengthscale, post.kernel.variance) == (0.3, 2)

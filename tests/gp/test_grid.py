@@ -112,7 +112,7 @@ def test_other_kernels_and_empty_lattices_take_the_ordinary_path():
         assert relative_error(K @ v, cgjax.operators.kernel(kernel, points) @ v) < 1e-12
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_with_the_grid_as_an_argument():
     def ours(p, grid):
         kernel = gp.Matern32(p[:2], p[2])
@@ -128,7 +128,7 @@ def test_the_likelihood_and_its_gradient_with_the_grid_as_an_argument():
     np.testing.assert_allclose(gradient, jax.jit(jax.grad(exact))(p), rtol=0.02)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_predictions_in_gaps_past_the_edge_and_off_the_lattice():
     kernel = gp.Matern32([0.2, 2.0])
     post = gp.condition(kernel, gp.grid(X), y, 0.01, key=KEY, mean=0.5, method="cg")
@@ -146,7 +146,7 @@ def test_predictions_in_gaps_past_the_edge_and_off_the_lattice():
     assert ratio.min() > 1 - 1e-9 and np.quantile(ratio, 0.95) < 1.05
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_grid_with_a_large_offset_in_float32(float32):
     steps = np.delete(np.arange(200), np.s_[50:60])
     t, values, new = 1.7e9 + 10 * steps, np.sin(steps / 9), np.arange(45, 65)

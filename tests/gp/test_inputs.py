@@ -57,7 +57,7 @@ def test_an_offset_changes_nothing(name, float32):
     check(gp.RBF(lengthscale), X, X_new, exact(X, X_new, lengthscale))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_dates_count_in_days(float32):
     dates = pd.date_range("2024-03-01", periods=70, freq="7h")
     days = np.arange(70) * 7 / 24

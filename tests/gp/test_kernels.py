@@ -59,7 +59,7 @@ QUASISEPARABLE = {
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "Matern32")) for n in QUASISEPARABLE]
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_kernel_of_two_scalars_takes_a_time_series(name):
     kernel, t, key = QUASISEPARABLE[name], jnp.linspace(0, 9, 20), jax.random.key(0)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

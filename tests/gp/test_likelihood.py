@@ -35,7 +35,7 @@ def exact(*point):
 
 
 @pytest.mark.parametrize("rank", [None, 150])
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_small_problem_is_exact_in_every_gradient(rank):
     f = functools.partial(ours, rank=rank)
     (value, stderr), gradients = jax.jit(jax.value_and_grad(f, range(6), has_aux=True))(*POINT, KEY)
@@ -76,6 +76,7 @@ def series(request):
     [(1.7e9 + 60 * np.arange(150), 300.0), (np.arange(150.0), 1e-3), (np.zeros(150), 1.0)],
     ids=["timestamps", "twice the identity", "one repeated input"],
 )
+@pytest.mark.slow
 def test_awkward_inputs_given_as_a_vector_and_a_column(series, t, lengthscale):
     K = matern32(t[:, None] - t[0], t[:, None] - t[0], lengthscale)
     est = series(t, y[:, None], 1.0, lengthscale)

@@ -41,7 +41,7 @@ def exact(theta, X, y):
 THETA = np.log([0.1, 1, 1e-3])
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_few_points_are_factored_unless_the_user_says_otherwise():
     X, y = rough(900)  # Enough for the inverse to go by blocks.
     (value, est), gradient = jax.value_and_grad(ours, has_aux=True)(THETA, X, y, KEY)
@@ -84,6 +84,7 @@ def by_cg(theta, X, y):
 
 
 @pytest.mark.parametrize("layout", ["sorted", "repeated", "all equal"])
+@pytest.mark.slow
 def test_neighbors_on_awkward_inputs(layout):
     X, y = rough(300)
     X = {"sorted": np.sort(X, axis=0), "repeated": np.repeat(X[:60], 5, 0), "all equal": 0 * X}
@@ -147,7 +148,7 @@ def dense_parts(scale, X, key):
 
 
 @given(st.integers(0, 1000), st.floats(0.05, 2))
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_preconditioner_knows_its_determinant_and_its_derivative(seed, scale):
     # More than one block of the forward substitution, and the last overlaps.
     W, transposed, logdet, slopes = dense_parts(scale, normal((150, 2), seed), jax.random.key(seed))

@@ -19,6 +19,7 @@ MEAN, COVARIANCE = dense_gp.posterior(matern32, X, y - 2, 0.01, NEW)
 
 
 @pytest.mark.parametrize("rank", [0, 500])
+@pytest.mark.slow
 def test_predictions_match_cholesky_at_any_rank(rank):
     post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, mean=2, rank=rank)
     mean, variance = post.predict(NEW)
@@ -47,7 +48,7 @@ def test_samples_have_the_posteriors_moments():
     assert abs((np.cov(draws.T) - COVARIANCE[:8, :8]) / np.outer(scale, scale)).max() < 0.04
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_predictions_are_differentiable():
     def ours(scale, noise, new):
         post = gp.condition(gp.Matern32(scale), X, y, noise, key=KEY, rank=0, rtol=1e-11)
@@ -67,7 +68,7 @@ def test_a_kernel_class_is_told_from_a_kernel():
 
 
 @pytest.mark.parametrize("method", ["cholesky", "cg"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_method_predicts_exactly_and_again_from_what_it_kept(method, compiles):
     post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, mean=2, method=method)
     np.testing.assert_allclose(post.predict(NEW), (MEAN + 2, np.diag(COVARIANCE)), atol=1e-7)
@@ -83,7 +84,7 @@ def test_each_method_predicts_exactly_and_again_from_what_it_kept(method, compil
     assert kept() is None
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_neighbors_keep_the_mean_and_only_raise_the_variance(capsys):
     noise = np.linspace(0.01, 0.1, 120)
     post = gp.condition(gp.Matern32([0.3, 3.0]), X, y, noise, key=KEY)
@@ -134,7 +135,7 @@ def test_a_large_posterior_holds_little_more_than_its_preconditioner():
     assert size(post) - size(post._solver.M) < 0.5e6 and size(post) < 30e6
 
 
-@pytest.mark.parametrize("method", ["cholesky", pytest.param("cg", marks=pytest.mark.long)])
+@pytest.mark.parametrize("method", ["cholesky", pytest.param("cg", marks=pytest.mark.slow)])
 def test_under_jit_a_posterior_uses_the_factor_that_it_holds(method):
     post = gp.condition(gp.Matern32(), X, y, 0.01, key=KEY, method=method, on_failure="nan")
     variance = jax.jit(lambda post: post.predict(NEW[:8])[1])
@@ -149,7 +150,7 @@ def test_under_jit_a_posterior_uses_the_factor_that_it_holds(method):
     np.testing.assert_allclose(variance(longer), np.diag(wanted), atol=1e-9)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_held_factor_has_the_derivatives_of_a_new_one():
     post = gp.condition(gp.Matern32(1.5), X, y, 0.1, key=KEY)
 

@@ -29,7 +29,7 @@ def test_a_fit_on_raw_columns_stays_where_float32_can_solve(float32):
     assert post.kernel.variance > 20 * y.var() and error_of(post) < 0.01
 
 
-@pytest.mark.parametrize("method", ["cholesky", pytest.param("cg", marks=pytest.mark.long)])
+@pytest.mark.parametrize("method", ["cholesky", pytest.param("cg", marks=pytest.mark.slow)])
 def test_a_mean_far_from_the_data_does_not_excuse_a_useless_floor(method, float32):
     def conditioned(variance):
         model = {"key": KEY, "mean": 600.0, "method": method, "on_failure": "ignore"}

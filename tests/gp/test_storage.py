@@ -52,7 +52,7 @@ def test_a_fit_on_a_grid_keeps_its_grid_and_its_settings():
 
 
 @pytest.mark.parametrize("name", ["conditioned", "fitted"])
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_pickle_of_format_1_can_be_saved(name):
     old = pickle.loads((cases.FOLDER / f"{name}.pickle").read_bytes())
     assert_same(gp.load(io.BytesIO(saved(old))), old)

@@ -58,7 +58,7 @@ class Equilibrium(eqx.Module):
         return jax.vmap(self.read)(cgjax.implicit.fixed_point(self.step, Z, (U,)))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_equilibrium_layer_learns_the_digits(float32):
     X, y = load_digits(return_X_y=True)
     order = np.random.default_rng(0).permutation(len(y))
@@ -85,7 +85,7 @@ def test_an_equilibrium_layer_learns_the_digits(float32):
     assert relative_error(model.mix, start) > 0.5
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_influence_predicts_leave_one_out_retraining():
     X, y = load_digits(return_X_y=True)
     X, y = X[np.isin(y, [3, 8])] / 16, np.where(y[np.isin(y, [3, 8])] == 3, 1, -1)

@@ -32,7 +32,7 @@ def exact(logs):
     return outer(weights(logs), logs, y)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_run_gets_the_true_gradients_in_ever_fewer_steps():
     def step(memory, logs):
         result = hypergradient(inner, outer, weights(logs), logs, memory, args=(y,))

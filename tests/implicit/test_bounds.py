@@ -25,7 +25,7 @@ ENTRIES = {
 
 @pytest.mark.parametrize("entry", ENTRIES)
 @pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_active_variable_follows_its_bound(entry, mode):
     in_a, in_bound = jax.jit(mode(ENTRIES[entry], (0, 1)))(a, 1.0)
     np.testing.assert_allclose(in_bound, [1, -0.5])

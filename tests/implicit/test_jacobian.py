@@ -64,6 +64,7 @@ def test_hard_spectra_converge():
         products(J)
 
 
+@pytest.mark.slow
 def test_gmres_solves_what_bicgstab_and_the_normal_equations_cannot():
     """Twenty-five eigenvalues round zero, and singular values spread over five decades."""
     S, limits = spd(N, 500.0), {"rtol": 1e-8, "max_steps": 200}

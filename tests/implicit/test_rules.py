@@ -50,7 +50,7 @@ def dense(matvec, b):
         (W.real, {"linear_solver": dense}),
     ],
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_way_to_invert_a_jacobian(matrix, options):
     def f(t):
         return root(lambda x: matrix @ x - t, np.linalg.solve(matrix, b), **options)
@@ -70,7 +70,7 @@ def test_a_singular_jacobian_or_a_failed_solver_is_reported(options, words):
         float(jax.jit(jax.grad(f))(1.0))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_scipy_through_a_callback_under_vmap():
     def fun(x, t, name):
         assert name == "static"

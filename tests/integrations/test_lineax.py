@@ -97,7 +97,7 @@ def test_second_derivatives_in_every_order_of_modes(solver):
         assert relative_error(jax.jit(outer(inner(ours)))(t), jax.hessian(dense)(t)) < 1e-7
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_verdict_has_its_result():
     def result(A, b, solver):
         return solved(A, b, solver, throw=False).result
@@ -120,7 +120,7 @@ def test_lanes_have_their_own_results():
     assert (sol.result == lx.RESULTS.successful).tolist() == [True, False]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_our_preconditioners_a_guess_and_the_negative_tag():
     A = jnp.diag(10.0 ** jnp.arange(N, dtype=float))
     options = {"preconditioner": cgjax.preconditioners.jacobi(A)}

@@ -22,7 +22,7 @@ def test_each_column_has_its_own_verdict_and_all_share_each_product():
     np.testing.assert_allclose(sol.x[:, :5], np.linalg.solve(A, B[:, :5]), rtol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gradients_match_a_dense_solve():
     def gradient(solve):
         return jax.jit(jax.grad(lambda A, B: jnp.sin(solve(A, B)).sum(), (0, 1)))(

@@ -115,7 +115,7 @@ def test_atol_does_not_zero_a_small_cotangent():
 
 
 @pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
-@pytest.mark.long
+@pytest.mark.slow
 def test_adjoint_settings_and_policy(mode):
     def derivative(**adjoint):
         return float(jax.jit(mode(lambda t: ours(A, t * b, adjoint=adjoint) @ b))(1.0))
@@ -134,7 +134,7 @@ def test_the_forward_policy_covers_derivatives():
         jax.grad(lambda v: ours(indefinite, v)[1])(harmless).block_until_ready()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_derivatives_that_reach_only_one_leaf():
     def total(a):
         return sum(cgjax.solve(lambda v: (a * v[0], 3 * v[1]), (1.0, 1.0)).x)
@@ -157,7 +157,7 @@ def right_or_refused(gradient, wanted):
     return True
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_boundary_row_replaced_by_an_identity_row(float32):
     A, b = jnp.array([[1.0, 0, 0], [-1, 2, -1], [0, -1, 2]]), jnp.array([0.0, 1, 1])
     assert not right_or_refused(
@@ -167,7 +167,7 @@ def test_a_boundary_row_replaced_by_an_identity_row(float32):
     assert np.isnan(found).all()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_identity_rows_on_a_grid_are_refused_with_the_cure():
     inside = np.pad(np.ones((14, 14)), 1)
 
@@ -189,7 +189,7 @@ def test_identity_rows_on_a_grid_are_refused_with_the_cure():
 
 
 @pytest.mark.parametrize("opaque", [False, True])
-@pytest.mark.long
+@pytest.mark.slow
 def test_slight_asymmetry_is_corrected_where_jax_can_transpose(opaque):
     E = np.triu(normal((6, 6), 7), 1)
 
@@ -206,7 +206,7 @@ def test_slight_asymmetry_is_corrected_where_jax_can_transpose(opaque):
     assert opaque or relative_error(gradient(1e-2), wanted) < 1e-8
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_traced_zero_rtol_leaves_the_derivative_its_default(float32):
     ones = jnp.ones((48, 48))
 
@@ -217,7 +217,7 @@ def test_a_traced_zero_rtol_leaves_the_derivative_its_default(float32):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_solve_transposes_in_b(dtype):
     H, c = spd(6, 10, dtype=dtype), normal((6, 2), 1, dtype)
     for solve, v in [

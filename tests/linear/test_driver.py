@@ -93,7 +93,7 @@ def scaled(s_b, s_A, s_M, s_cotangent):
 
 @settings(max_examples=100)
 @given(st.lists(st.sampled_from([-20, -13, 0, 7, 20]), min_size=4, max_size=4))
-@pytest.mark.long
+@pytest.mark.slow
 def test_scale_changes_nothing(powers):
     p_b, p_A, _, p_cotangent = powers
     reference, _ = scaled(*np.ones(4, np.float32))
@@ -203,7 +203,7 @@ solve_lanes = jax.jit(jax.vmap(lambda A, b, x0, M: attempt(A, b, x0, preconditio
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10**6), outside=st.sampled_from([0, 1e-4, 1e-3, 1e-2, 1]))
-@pytest.mark.long
+@pytest.mark.slow
 def test_singular_systems_converge_only_if_consistent(dtype, seed, outside):
     dense = with_spectrum(np.r_[0, np.linspace(1, 10, 19)], seed)
     null = np.linalg.eigh(dense)[1][:, 0]

@@ -9,7 +9,7 @@ import cgjax
 A, b = with_spectrum(np.linspace(0.5, 200, 120)), normal(120)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_residuals_and_errors_follow_scipys_iterates():
     iterates = [np.zeros(120)]
     scipy.sparse.linalg.cg(A, b, rtol=1e-10, callback=lambda x: iterates.append(x.copy()))

@@ -43,7 +43,7 @@ def test_a_sparse_matrix_takes_the_steps_of_lsqr():
 
 
 @pytest.mark.parametrize("shape", [(7, 3), (3, 7)])
-@pytest.mark.long
+@pytest.mark.slow
 def test_derivatives_match_the_pseudo_inverse(shape):
     A, b, E = normal(shape, 0, complex), normal(shape[0], 1, complex), normal(shape, 2, complex)
 
@@ -82,7 +82,7 @@ def test_bad_input_is_named(change, words):
         cgjax.least_squares(**{"A": np.ones((2, 3)), "b": np.ones(2), **change})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_real_guess_means_a_real_unknown(float32):
     b = [1 + 1j, 2j]
     for A in (

@@ -11,7 +11,7 @@ KEY = jax.random.key(0)
 A = with_spectrum(0.1 + 100 / np.arange(1, 61) ** 2)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_diagonal_operators_are_exact_whatever_their_range():
     run = jax.jit(
         lambda d: cgjax.logdet(lambda v: {"u": d * v["u"]}, like={"u": d}, key=KEY, rtol=1e-10)
@@ -49,7 +49,7 @@ def test_calibrated_and_unbiased_with_any_preconditioner_and_steadier_with_a_goo
     assert all((spread < 0.7 * spreads[0]).all() for spread in spreads[2:]), spreads
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_complex_value_and_forward_mode():
     H, E = spd(12, dtype=np.complex128), spd(12, seed=1, dtype=np.complex128)
 
@@ -74,7 +74,7 @@ def test_an_indefinite_operator_gives_no_number():
     assert np.isnan(caught.value.result.value)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_gaussian_logpdf_of_a_closure():
     d, y = np.linspace(1, 50, 40), normal(40)
 
@@ -129,7 +129,7 @@ def test_a_nearly_singular_kernel_without_a_preconditioner_is_honest():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_standard_error_does_not_depend_on_the_units(dtype):
     def estimate(c):
         return cgjax.gp.gaussian_logpdf((c**2 * A).astype(dtype), c * normal(60, 0, dtype), key=KEY)

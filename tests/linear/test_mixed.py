@@ -37,7 +37,7 @@ def test_a_system_too_hard_for_float32_goes_on_in_float64():
     assert not mixed(A, 0 * b).x.any()
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_a_sparse_matrix_is_multiplied_in_float32_and_takes_few_more_steps(shuffled):
     order = np.random.default_rng(0).permutation(1600) if shuffled else np.arange(1600)
@@ -61,7 +61,7 @@ def test_an_operation_with_no_narrow_form_runs_as_it_was_traced():
     assert found.dtype == np.float32 and relative_error(found, f(b)) < 1e-6
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "A"),
     [("cg", spd(26, 50, dtype=complex)), ("minres", saddle()), ("bicgstab", general())],
@@ -81,7 +81,7 @@ def test_each_method_with_a_guess_columns_and_a_gradient(method, A):
     assert relative_error(found, gradient(lambda A: jnp.linalg.solve(A, B[:, 0]))(shift)) < 1e-7
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_huge_rows_hide_nothing():
     A, b = penalised(12, 1e20)
     assert relative_error(mixed(A, b).x, scipy.sparse.linalg.spsolve(A.tocsc(), b)) < 1e-8

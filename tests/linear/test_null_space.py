@@ -15,7 +15,7 @@ PSEUDO = np.linalg.pinv(L.toarray(), 1e-10, hermitian=True)
 
 
 @pytest.mark.parametrize("build", [fsai, amg])
-@pytest.mark.long
+@pytest.mark.slow
 def test_forward_and_adjoint_solves_apply_the_pseudo_inverse(build):
     b, weights, M = normal(365), normal(365, 1), build(L)
 
@@ -27,7 +27,7 @@ def test_forward_and_adjoint_solves_apply_the_pseudo_inverse(build):
     assert relative_error((x, gradient), (PSEUDO @ b, PSEUDO @ weights)) < 1e-7
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_cotangent_inside_the_null_space_gives_zero(float32):
     b = jnp.asarray(normal((33, 33)))
     gradient = jax.jit(
@@ -43,7 +43,7 @@ def test_a_wrong_null_space_is_not_silent():
         cgjax.solve(L, np.ones(365), null_space=np.ones(3))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_b_inside_the_null_space_gives_zero(float32):
     path = [[1, -1, 0], [-1, 2, -1], [0, -1, 1]]
     assert abs(cgjax.solve(path, [0.1, 0.1, 0.1], null_space=np.ones(3)).x).max() < 1e-7

@@ -50,6 +50,7 @@ def memory():
 
 
 @pytest.mark.parametrize("end", SPECTRA)
+@pytest.mark.slow
 def test_it_finds_the_outliers_at_either_end(end):
     systems = drifting(SPECTRA[end])
     recycled = along(systems, cgjax.recycler(b, SIZE))
@@ -84,7 +85,7 @@ def test_a_smooth_path_is_extrapolated():
 @given(
     seed=st.integers(0, 10**6), damage=st.sampled_from(["noise", "copies", "nan", "units", "other"])
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bad_memory_never_costs_accuracy(memory, seed, damage):
     rng = np.random.default_rng(seed)
 

@@ -29,7 +29,7 @@ def test_outside_jit_the_rescue_is_compiled_only_once_it_is_needed(monkeypatch):
     assert traced
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_batch_that_needs_no_rescue_runs_none():
     d = np.linspace(1, 3, 500)
 
@@ -43,7 +43,7 @@ def test_a_batch_that_needs_no_rescue_runs_none():
     assert extra_products(np.stack([d, np.where(d > 2, 1e12, d)])) > 12
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.long)])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_one_hot_edge_by_a_penalty(dtype):
     """The cold edges have huge rows that are not done, which a step along the residual follows."""
     jitted = jax.jit(cgjax.solve)
@@ -81,8 +81,8 @@ def test_the_pressure_step_of_a_fluid_solver(axis, float32):
     "options",
     [
         {},
-        pytest.param({"rtol": 1e-6}, marks=pytest.mark.long),
-        pytest.param({"preconditioner": Partial(jnp.multiply, 0.25)}, marks=pytest.mark.long),
+        pytest.param({"rtol": 1e-6}, marks=pytest.mark.slow),
+        pytest.param({"preconditioner": Partial(jnp.multiply, 0.25)}, marks=pytest.mark.slow),
     ],
     ids=lambda options: "".join(options),
 )
@@ -99,7 +99,7 @@ def test_a_singular_system_keeps_its_best_iterate_and_names_the_cure(options, fl
 
 
 @pytest.mark.parametrize(
-    "method", ["cg", *(pytest.param(m, marks=pytest.mark.long) for m in ("minres", "bicgstab"))]
+    "method", ["cg", *(pytest.param(m, marks=pytest.mark.slow) for m in ("minres", "bicgstab"))]
 )
 def test_a_huge_null_vector_in_the_guess_does_not_raise_the_floor(method, float32):
     b = normal((32, 32))

@@ -16,7 +16,7 @@ from cgjax.preconditioners import fsai, jacobi
 PENALTY = [[1e10, -1], [-1, 2]], [1e10, 0]
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_huge_row_does_not_hide_the_other(float32):
     np.testing.assert_allclose(cgjax.solve(*PENALTY).x, [1, 0.5], rtol=1e-5)
     np.testing.assert_allclose(cgjax.solve(*PENALTY, [1, 0]).x, [1, 0.5], rtol=1e-5)

@@ -84,7 +84,7 @@ def test_half_precision_accumulates_in_float32(dtype):
     assert relative_error(sol.x, 1 / d.astype(float)) < 8 * float(jnp.finfo(dtype).eps)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_one_product_a_step_under_vmap_too():
     product, calls = counted(lambda v: A @ v)
     for run in (

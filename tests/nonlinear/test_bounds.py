@@ -93,7 +93,7 @@ def test_bounded_least_squares(options):
 
 
 @pytest.mark.parametrize("memory", [0, slow(11)])
-@pytest.mark.long
+@pytest.mark.slow
 def test_float32_and_never_a_call_outside(memory, float32):
     for seed in range(3):
         A, b, bounds, wanted, x0 = problem(seed)
@@ -221,7 +221,7 @@ def train(opt, fun, x, steps):
 @pytest.mark.parametrize(
     ("memory", "dtype"), [(11, np.float32), slow(0, np.float32), slow(11, np.float64)]
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_optax_lands_inside_the_box_and_on_its_bounds(memory, dtype):
     @jax.jit
     def run(x0, A, b, bounds):

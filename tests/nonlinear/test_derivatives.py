@@ -39,7 +39,7 @@ def test_first_and_second_derivatives_match_a_closed_form(modes):
     assert relative_error(derivatives(outputs), derivatives(closed_form)) < 1e-5
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_complex_parameters():
     H, c = spd(4, 10, dtype=np.complex128), normal(4, 1, np.complex128)
 
@@ -53,7 +53,7 @@ def test_complex_parameters():
     assert relative_error(found, wanted) < 1e-6
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_singular_hessian_fails_for_x_but_not_for_the_value():
     def valley(t):
         return cgjax.minimize(lambda x: (x[0] + x[1] - t) ** 2 + t**3, np.zeros(2))

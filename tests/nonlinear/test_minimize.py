@@ -35,6 +35,7 @@ def own_beta(grad, previous_grad, previous_direction):
 
 
 @pytest.mark.parametrize("method", [*FORMULAS, "daniel", own_beta])
+@pytest.mark.slow
 def test_exact_steps_give_linear_cg_and_inexact_ones_solve_rosenbrock(method):
     def both(x, bend):
         return quadratic(x) * (1 - bend) + bend * rosenbrock(x[:4])
@@ -236,7 +237,7 @@ def test_the_program_holds_the_objective_once():
     assert program.as_text().count("stablehlo.cosine") == 1
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_equinox_model_with_aux_and_a_failure_that_keeps_it():
     model = eqx.nn.MLP(1, 1, 4, 1, jnp.tanh, key=jax.random.key(0))
     X = np.linspace(-1, 1, 16)[:, None]

@@ -63,6 +63,7 @@ def in_units(x, S, A, b):
 @METHODS
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @given(seed=st.integers(0, 10**6), decades=st.floats(0, 5))
+@pytest.mark.slow
 def test_the_units_of_each_variable_only_scale_the_answer(options, dtype, seed, decades):
     S = 10 ** np.random.default_rng(seed).uniform(-decades, decades, 6)
     A, b = spd(6, 10, seed), normal(6, seed)

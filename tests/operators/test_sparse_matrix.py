@@ -99,7 +99,7 @@ def test_new_values_cost_no_analysis_and_no_compile(compiles, monkeypatch):
         op.with_values(np.ones(3))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_finite_element_gradient_matches_finite_differences():
     basis = skfem.Basis(skfem.MeshTri.init_circle(3), skfem.ElementTriP1())
     parts, load = laplace.elemental(basis), normal(basis.N)

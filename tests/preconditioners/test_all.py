@@ -80,7 +80,7 @@ def test_a_probed_diagonal_on_a_pytree():
     assert 0 < M.d["u"].min() and relative_error(M.d["u"], 4 * scale**2) < 0.15
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_amg_steps_stay_flat_in_float32_too(float32):
     small, large = (laplacian(side) for side in (25, 150))
     counts = [

@@ -22,6 +22,7 @@ DIFFERENTIABLE = LOW_RANK | {
 
 
 @pytest.mark.parametrize("name", DIFFERENTIABLE)
+@pytest.mark.slow
 def test_products_match_finite_differences(name):
     f = jax.jit(lambda t: DIFFERENTIABLE[name](A + t * E) @ (v + t))
     for mode in (jax.jacfwd, jax.jacrev):

@@ -41,7 +41,7 @@ def on_grid(matrix):
     periodic=st.tuples(*[st.booleans()] * 3),
     seed=st.integers(0, 10**6),
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_probes_read_any_stencil(shape, periodic, seed):
     matrix, v, grid = random_stencil(shape, periodic, seed), normal(shape), Torus(shape)
 
@@ -116,7 +116,7 @@ def check_every_edge(shape, dtype, most_steps, error):
             assert steps <= most_steps and relative_error(Ax, case[3]) < error, (name, edge, steps)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_few_steps_whatever_the_edges_and_coefficients():
     check_every_edge((127, 150), np.float64, 18, 1.01e-8)
 
@@ -133,6 +133,7 @@ def test_float32(float32):
 
 
 @pytest.mark.parametrize("unit", [2.0**-400, 2.0**400])
+@pytest.mark.slow
 def test_units_change_nothing(unit):
     k, b = fields((127, 150))["lognormal"], normal((127, 150))
     rest = np.array(0.0), np.array(1.0), 0 * b, b, 0 * b
@@ -164,7 +165,7 @@ def test_set_up_inside_scan_vmap_and_grad():
     assert relative_error(gradient(fields, ours), gradient(fields, exact)) < 1e-8
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_ordinary_inputs_and_a_second_call_that_compiles_nothing(compiles):
     b = normal((12, 12))
     M = multigrid(poisson, like=[[0] * 12] * 12)

@@ -23,7 +23,7 @@ def rows_times(rows):
     return lambda v: rows @ lax.all_gather(v, "x", tiled=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_shard_solves_its_own_system():
     """Only the operator differs between shards, and each takes a different number of steps."""
 
@@ -42,7 +42,7 @@ def test_each_shard_solves_its_own_system():
     assert np.allclose(gradient, -(inverses @ inverses @ B[:, 0]).sum(1), rtol=1e-6, atol=0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_one_system_across_shards_and_its_gradient():
     def local(rows, b):
         options = {"preconditioner": lambda v: v / 3, "axis_name": "x", "history": True}
@@ -59,7 +59,7 @@ def test_one_system_across_shards_and_its_gradient():
     assert all(relative_error(*pair) < 1e-8 for pair in zip(found, wanted, strict=True))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_leaf_that_every_shard_holds_counts_once():
     def local(rows, column, b):
         def op(v):
@@ -80,7 +80,7 @@ def test_a_leaf_that_every_shard_holds_counts_once():
     assert tolerance / np.linalg.norm(b) == pytest.approx(1e-10, rel=1e-12, abs=0)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_singular_block_solves_across_one_axis_and_apart_on_another():
     centre = np.eye(16) - 1 / 16
     L = centre @ A @ centre
@@ -157,7 +157,7 @@ def test_each_shard_solves_a_sparse_block_with_its_own_preconditioner():
 @pytest.mark.parametrize(
     "options", [{}, {"rank": 16}, pytest.param({"method": "cg"}, marks=pytest.mark.slow)]
 )
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_shard_has_its_own_likelihood(options):
     def local(noise):
         model = (cgjax.gp.Linear(), B[:, 1:], B[:, 0], noise[0])
@@ -171,7 +171,7 @@ def test_each_shard_has_its_own_likelihood(options):
     assert relative_error(jax.jit(over_shards(local, P("x"), P("x")))(noises), wanted) < 1e-8
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_second_derivative_across_shards():
     def local(rows, b, shift):
         return cgjax.solve(lambda v: rows_times(rows)(v) + shift * v, b, axis_name="x").x

@@ -32,7 +32,7 @@ def assert_whole(name, tree, blank=False):
 
 
 @pytest.mark.parametrize("name", cases_2.OPTIMISERS)
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_optimiser_takes_the_steps_that_it_would_have(name):
     opt = cases_2.OPTIMISERS[name]()
     train, start = cases.trainer(opt), jax.device_put(cases.START)
@@ -41,7 +41,7 @@ def test_an_optimiser_takes_the_steps_that_it_would_have(name):
         np.testing.assert_allclose(train(carry, 4)[0]["w"], RECORD[name]["later"], rtol=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_recycler_saves_the_steps_that_it_would_have():
     steps, x = RECORD["recycler"]["later"]
     empty = cgjax.recycler(np.ones(24), 4)
@@ -54,7 +54,7 @@ def test_a_recycler_saves_the_steps_that_it_would_have():
 
 @pytest.mark.parametrize(
     "name",
-    [n if n == "plain" else pytest.param(n, marks=pytest.mark.long) for n in cases_2.POSTERIORS],
+    [n if n == "plain" else pytest.param(n, marks=pytest.mark.slow) for n in cases_2.POSTERIORS],
 )
 def test_a_posterior_predicts_as_it_did(name):
     like = cases_2.POSTERIORS[name](np.cos)
@@ -68,7 +68,7 @@ def test_a_posterior_predicts_as_it_did(name):
     assert (pickled._solver.M is None) == (name != "rank")
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_posterior_keeps_what_rounding_took_off_its_inputs(float32):
     stored = [*opened("years", cases_2.years(np.cos), gp.restore), gp.load(FOLDER / "years.npz")]
     for post in stored:
@@ -76,7 +76,7 @@ def test_a_posterior_keeps_what_rounding_took_off_its_inputs(float32):
         np.testing.assert_allclose(post.predict(cases.YEARS), RECORD["years"]["later"], atol=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_without_restore_an_old_layout_is_refused_or_is_the_same():
     for name, make in cases_2.POSTERIORS.items():
         if name == "rank":
