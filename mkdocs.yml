@@ -55,10 +55,12 @@ nav:
       - recycling.md
       - least-squares.md
       - determinants.md
+      - eigenpairs.md
   - Optimisation:
       - minimize.md
       - bounds.md
       - optax.md
+      - roots.md
       - implicit.md
   - Models:
       - gp.md
@@ -80,6 +82,7 @@ nav:
       - notebooks/3-nonlinear-cg-with-optax.md
       - notebooks/4-implicit-differentiation.md
       - notebooks/5-gaussian-processes.md
+      - notebooks/6-equilibrium-model.md
   - Reference:
       - All names: api.md
       - cgjax: reference/cgjax.md

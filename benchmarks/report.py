@@ -4,6 +4,7 @@ With --check it changes nothing, and fails if the page is out of date.
 """
 
 import csv
+import functools
 import re
 import sys
 
@@ -156,6 +157,10 @@ TABLES = {
     "gp likelihoods": gp_likelihoods,
     "gp memory": lambda: whole("gp-memory"),
     "derivatives": derivatives,
+    **{
+        name: functools.partial(whole, name)
+        for name in ("gmres", "anderson", "fixed-point", "bratu", "mgh", "eigenpairs")
+    },
     "minimising": lambda: whole("minimize-time", "surface: of cgjax's", "digits: of cgjax's"),
     "calls": calls,
     "float32": lambda: whole("cutest-float32"),

@@ -57,7 +57,8 @@ class Defined(Result):
         )
         return (
             f"This derivative is not defined, because eigenvalue {self.index} is repeated. {cure} "
-            "If the values are only close, tighten `rtol`."
+            "If the values are only close, tighten `rtol`. If a subgradient will do, as in "
+            'training, pass `adjoint={"on_failure": "ignore"}`.'
         )
 
 
