@@ -28,7 +28,8 @@ class _Joined(NamedTuple):
 class Buckets:
     """An isometry from vectors such as `like` to ones with fewer leaves, and its inverse."""
 
-    def __init__(self, like: Vector) -> None:
+    def __init__(self, like: Vector, flat: bool = False) -> None:
+        """With `flat`, lone leaves get one axis too: XLA copies any other stack to multiply it."""
         leaves = jax.tree.leaves(like)
         self._structure: Any = jax.tree.structure(like)
         self._shapes = [leaf.shape for leaf in leaves]
@@ -37,7 +38,8 @@ class Buckets:
         for k, leaf in enumerate(leaves):
             small = one_device and at_most(leaf.size, _SMALL)
             groups.setdefault(leaf.dtype.name if small else k, []).append(k)
-        self._groups, self._idle = list(groups.values()), len(groups) == len(leaves)
+        self._groups, self._flat = list(groups.values()), flat and one_device
+        self._idle = len(groups) == len(leaves) and not self._flat
 
     def join(self, tree: T) -> T:
         """`tree` with each vector in it joined. A leaf may be a scalar, or have leading axes."""
@@ -74,16 +76,16 @@ class Buckets:
             return lax.reshape(jnp.broadcast_to(u, leading + shape), (*leading, math.prod(shape)))
 
         def joined(group: list[int]) -> Array:
-            return (
-                jnp.concatenate(promoted(*map(flat, group)), -1) if group[1:] else leaves[group[0]]
-            )
+            if not (group[1:] or self._flat):
+                return leaves[group[0]]
+            return jnp.concatenate(promoted(*map(flat, group)), -1)
 
         return _Joined(list(map(joined, self._groups)))
 
     def _split(self, v: _Joined) -> Vector:
         leaves: dict[int, Array] = {}
         for group, array in zip(self._groups, v.arrays, strict=True):
-            if not group[1:]:
+            if not (group[1:] or self._flat):
                 leaves[group[0]] = array
                 continue
             sizes = [math.prod(self._shapes[k]) for k in group]

@@ -102,6 +102,8 @@ class Geometry(NamedTuple):
             v, u, _ = vec.promoted(v, u.conj(), jnp.zeros((), dtype))
             axes = (tuple(range(v.ndim - u.ndim + 1, v.ndim)), tuple(range(1, u.ndim)))
             whole = jax.P() if placement.is_split(u) or placement.is_split(v) else None
+            if v.ndim < u.ndim:  # The other way round, XLA transposes the rows first.
+                u, v, axes = v, u, axes[::-1]
             return lax.dot_general(v, u, (axes, ((), ())), "highest", out_sharding=whole)
 
         total = self.space.total(jax.tree.map(leaf, rows, others))

@@ -87,7 +87,7 @@ def _eigenpairs(
     controls: Controls,
 ) -> Eigenpairs:
     """The largest of sign·A."""
-    buckets, controls = Buckets(like), stop_gradient(controls)
+    buckets, controls = Buckets(like, flat=True), stop_gradient(controls)
     joined, signed = buckets.join(stop_gradient(like)), derivative.Signed(A, sign)
     fixed = hoisted(buckets.of(stop_gradient(signed)), joined)
     settings, probe = controls.forward.resolve(joined), vec.scramble(vec.ones_like(joined))

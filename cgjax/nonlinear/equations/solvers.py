@@ -120,7 +120,7 @@ def _reported(sol: Root, rest: Any, on_failure: OnFailure) -> Root:
 
 
 def _fixed_point(step: Closure, x0: Vector, controls: Controls, memory: int) -> Root:
-    buckets, (fixed, x0, controls) = Buckets(x0), stop_gradient((step, x0, controls))
+    buckets, (fixed, x0, controls) = Buckets(x0, flat=True), stop_gradient((step, x0, controls))
     settings = resolved(controls.forward, x0)
     sol = safeguard.iterate(buckets.of(fixed), buckets.join(x0), settings, memory)
     return _differentiable(buckets.split(sol), StepResidual(step), None, controls)
