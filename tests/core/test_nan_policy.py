@@ -48,9 +48,8 @@ DIFFERENTIABLE = {
     "root": lambda t, **o: implicit.root(lambda x: t * x - b, b, **o),
     "fixed_point": lambda t, **o: implicit.fixed_point(lambda x: (x + t * b) / 2, b, **o),
     "newton-krylov": lambda t, **o: cgjax.root(lambda x: x**2 - t, b, **o).x,
-    "anderson": lambda t, **o: cgjax.fixed_point(lambda x: jnp.sqrt(t + x**2 / 2), 0 * b, **o).x,
     "eigenpairs": lambda t, **o: (
-        cgjax.eigenpairs(A + jnp.diag(jnp.sqrt(t) * b), key=KEY, **o).vectors
+        cgjax.eigenpairs(A + jnp.diag(jnp.sqrt(t) * b), 2, key=KEY, **o).vectors
     ),
     "hypergradient": lambda t, **o: implicit.hypergradient(bowl, bowl, b, t, **o).grad,
     "multigrid": by_multigrid,
@@ -63,6 +62,7 @@ DIFFERENTIABLE = {
     "sample": lambda t, **o: posterior(t, method="cg", **o).sample(X + 0.5, key=KEY),
 }
 OTHERS = {
+    "anderson": lambda t, **o: cgjax.fixed_point(lambda x: jnp.sqrt(t + x**2 / 2), 0 * b, **o).x,
     "steihaug": lambda t, **o: cgjax.steihaug(A, b, 1e9, max_steps=steps(t), **o).x,
     "fit": lambda t, **o: gp.fit(gp.RBF(), X, b / (t + 1), 0.1, key=KEY, **o).noise_variance,
     "classical": lambda t, **o: classical.conjugate_gradient(classical.Quadratic(t * A, b), **o).x,

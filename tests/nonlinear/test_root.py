@@ -64,8 +64,10 @@ SCALAR = [
     (lambda x: x**2 - 2, 1e9, 2**0.5),  # The residual falls by 1e10 long before.
     (lambda x: (x - 1000) ** 2 - 1, 0.0, 999.0),
     (lambda x: x**2, 1.0, 0.0),  # The Jacobian is singular at the root.
+    (lambda x: (1 + x) ** 30 - 1.1, 0.1, 1.1 ** (1 / 30) - 1),  # 1 + x rounds far more than x.
     (lambda x: x**2 + 1, 3.0, None),
     (lambda x: (x - 1000) ** 2 + 1, 0.0, None),
+    (lambda x: jnp.abs(x - 1000) + 1, 0.0, None),
     (jnp.exp, 0.0, None),
     (lambda x: x**2 - 2, 0.0, Status.SINGULAR),
     (jnp.log, -1.0, Status.NON_FINITE),

@@ -38,5 +38,7 @@ def test_sharded_arrays(name, kind):
 
 @each
 def test_a_problem_for_each_shard(name):
-    solver = jax.shard_map(SQUARE_ROOTS[name], mesh=mesh_of("Auto"), in_specs=P("x"), out_specs=P("x"))
+    solver = jax.shard_map(
+        SQUARE_ROOTS[name], mesh=mesh_of("Auto"), in_specs=P("x"), out_specs=P("x")
+    )
     assert relative_error(jax.jit(solver)(d), np.sqrt(d)) < 1e-9

@@ -23,7 +23,6 @@ from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.controls import Settings
 from cgjax.linear.driver.derivative import report
 from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.solution import Solution
 from cgjax.linear.driver.system import System
 from cgjax.linear.eigen import clusters
 from cgjax.linear.eigen.clusters import Clusters
@@ -100,7 +99,7 @@ def _solve(
     def beyond(v: Vector) -> Vector:
         return vec.sub(v, stacks.combined(geometry.inner(fixed_V, v), fixed_V))
 
-    def by_cg(value: Scalar, b: Vector, cut: Array) -> Solution:
+    def by_cg(value: Scalar, b: Vector, cut: Array) -> Vector:
         def shifted(v: Vector) -> Vector:
             u = beyond(v)
             return vec.axpy(unit, vec.sub(v, u), beyond(vec.sub(vec.scale(value, u), fixed_A(u))))
@@ -109,15 +108,14 @@ def _solve(
         # Twice, since what one pass leaves may be mostly rounding error along V. A cut cluster has
         # no solution, and `clusters.py` says so.
         b = vec.where(cut, vec.zeros_like(b), beyond(beyond(b)))
-        return drive(System(shifted, inner, b), None, settings)
+        return report(drive(System(shifted, inner, b), None, settings), settings, _CONTEXT).x
 
     def solve(B: Stack) -> Stack:
         gaps = jnp.where(same, unit, values[:, None] - values[None])
         along = stacks.combined(vec.scale(1 / gaps, geometry.inner(fixed_V, B)), fixed_V)
         if len(values) == vec.size(B) // len(values):  # There is nothing beyond.
             return along
-        sol = report(jax.vmap(by_cg)(values, B, rule.clusters.cut), settings, _CONTEXT)
-        return vec.axpy(1, sol.x, along)
+        return vec.axpy(1, jax.vmap(by_cg)(values, B, rule.clusters.cut), along)
 
     # The operator is Hermitian, and JAX transposes without conjugating.
     return linear_solve(

@@ -1,5 +1,6 @@
 """`eigenpairs`: checks the arguments, runs LOBPCG, and attaches the derivatives."""
 
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import jax
@@ -62,8 +63,8 @@ def eigenpairs(
     Example:
         >>> import jax, cgjax
         >>> eig = cgjax.eigenpairs([[2, 1], [1, 2]], 1, key=jax.random.key(0))
-        >>> print(eig.values.round(3), eig.vectors[0].round(3))
-        [3.] [0.707 0.707]
+        >>> print(f"{eig.values[0]:.3f}", eig.vectors[0].round(3))
+        3.000 [0.707 0.707]
     """
     A, k = as_operator("A", A), arguments.static_count("k", k, 1)
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
@@ -100,8 +101,10 @@ def _eigenpairs(
     n = vec.size(joined)
     keys = jax.random.split(key, n if n <= 3 * (k + 1) else k + 1)
     guesses = jax.vmap(vec.random_like, (0, None))(keys, joined)
-    geometry, inner = Geometry(WHOLE, linear), None if M is None else _on_stacks(buckets.of(M))
-    end = rounds.iterate(_on_stacks(fixed), inner, guesses, k, settings, geometry)
+    geometry, product = Geometry(WHOLE, linear), partial(stacks.mapped, fixed, at_once=True)
+    # One vector at a time stays in the cache, which halves the time of a multigrid cycle.
+    inner = None if M is None else partial(jax.lax.map, buckets.of(M))
+    end = rounds.iterate(product, inner, guesses, k, settings, geometry)
 
     failed = (end.status == Status.MAX_STEPS) | (end.status == Status.STAGNATED)
     skew = loops.if_any(failed, lambda: probes.is_asymmetric(fixed, joined, settings.rtol), failed)
@@ -115,10 +118,6 @@ def _eigenpairs(
     values, vectors = derivative.attach(pairs, signed, rule)
     numbers = (end.num_steps, block.norms[first], end.tolerances[first])
     return Eigenpairs(status, sign * values, _in_phase(vectors, like, geometry), *numbers)
-
-
-def _on_stacks(A: LinearMap) -> LinearMap:
-    return lambda rows: stacks.mapped(A, rows, at_once=True)
 
 
 def _in_phase(vectors: Stack, like: Vector, geometry: Geometry) -> Stack:

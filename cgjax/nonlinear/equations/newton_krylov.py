@@ -78,23 +78,21 @@ def iterate(residual: Callable, x0: Vector, settings: Settings, M: LinearMap | N
         stuck = ~(ratio < 1) & ~direction.at_floor
 
         # A residual that has fallen far may still be far from zero, so by default x must settle.
-        solved, left = (
-            direction.reduction <= _LOOSEST,
-            unsettled(direction.d, new.x, start_norm, rtol),
-        )
-        settled = (left == 0) & (jnp.minimum(ratio, 1) * length <= _SLACK * rtol * size)
+        left = unsettled(direction.d, new.x, start_norm, rtol)
+        short = jnp.minimum(ratio, 1) * length <= _SLACK * rtol * size
+        settled, met = short & (left == 0), new.norm <= tolerance
         floored = direction.at_floor & (ratio > 0.5) & ~(left < 0.9 * state.left)
-        noisy = stuck & (length <= jnp.sqrt(rtol) * size)  # Only rounding stops a short step.
-        done = (
-            (settled & (new.norm <= tolerance)) | noisy | (floored & (length <= FLOOR_CAP * size))
-        )
+        # Rounding in a constant term does not show in the floor, but it too stops a short step.
+        noisy = stuck & (short | (met & (length <= jnp.sqrt(rtol) * size)))
+        done = (settled & met) | noisy | (floored & (length <= FLOOR_CAP * size))
+        done &= settings.by_default & (direction.reduction <= _LOOSEST)
         # As exp(x) does, a residual can fade until it underflows while x runs away.
         faded = (old.norm < float(limits.tiny / limits.eps)) & (vec.norm(new.x) > size) & ~settled
 
         mark = vec.where(new.norm < 0.9 * state.mark[0], (new.norm, count), state.mark)
         status = first_status(
             (faded & (new.norm == 0), Status.STAGNATED),
-            ((new.norm <= enough) | (settings.by_default & solved & done), Status.CONVERGED),
+            ((new.norm <= enough) | done, Status.CONVERGED),
             (direction.status == Status.NON_FINITE, Status.NON_FINITE),
             (stuck & (direction.status == Status.BREAKDOWN), Status.SINGULAR),
             (stuck | floored | (count - mark[1] >= _PATIENCE), Status.STAGNATED),
