@@ -72,20 +72,20 @@ def hessian(k=5):
         eig = cgjax.eigenpairs(H, k, key=KEY, like=flat, rtol=RTOL)
         return eig.values, eig.vectors, products(eig.num_steps, k)
 
-    @jax.jit
+    @jax.jit(static_argnums=0)
     def theirs(steps):
         start = jax.random.normal(KEY, (len(flat), k))
         values, V, _ = lobpcg_standard(jax.vmap(H, 1, 1), start, steps, 0.0)
         return values, V.T, k + 4 * k * steps  # It multiplies the whole basis, and then X again.
 
     # Its own test is far looser, so it gets the fewest steps that are accurate enough.
-    first_call, low, high = timed(theirs, 1)[1], 1, 256
+    low, high = 1, 129
     while high - low > 1:
         enough = worst(H, *theirs(middle := (low + high) // 2)[:2]) <= RTOL
         low, high = (low, middle) if enough else (middle, high)
+    jax.clear_caches()
     found = list(rows({"cgjax": ours, "JAX": lambda: theirs(high)}, H))
     np.testing.assert_allclose(found[0][-1], found[1][-1], rtol=RTOL)
-    found[1][3] = f"{first_call + float(found[1][3]):.1f}"
     return [[f"the {k} largest of a Hessian, n = {len(flat):,}", *row[:-1]] for row in found]
 
 

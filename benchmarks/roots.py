@@ -34,9 +34,8 @@ def by_cgjax(u):
 @jax.jit
 def by_optimistix(u):
     """It cannot take a preconditioner. Its quickest way is CG, told that J is definite."""
-    size = RTOL * STRENGTH / (SIDE + 1) ** 2
-    cg = lineax.CG(rtol=1e-3, atol=size / 4, stabilise_every=None, max_steps=10_000)
-    solver = optimistix.Newton(0.0, size, linear_solver=cg, cauchy_termination=False)
+    cg = lineax.CG(rtol=0.3, atol=1e-13, stabilise_every=None, max_steps=10_000)
+    solver = optimistix.Newton(0.0, 0.0, linear_solver=cg)  # It stops after the steps that we need.
     tags = frozenset([lineax.positive_semidefinite_tag])
     sol = optimistix.root_find(
         lambda u, _: bratu(u), solver, u, tags=tags, max_steps=4, throw=False
@@ -74,6 +73,7 @@ def bratu_time():
     rows, ours = [], next(iter(seconds.values()))
     for name, ((x, steps), cold) in first.items():
         left = np.linalg.norm(bratu(x)) / np.linalg.norm(bratu(u))
+        assert left <= RTOL, name
         warm = f"{seconds[name]:.2f} ({seconds[name] / ours:.1f}×)"
         rows.append([name, int(steps), f"{left:.0e}", f"{cold:.1f}", warm])
     header = ["solver", "Newton steps", "residual", "first call, s", "later calls, s"]
