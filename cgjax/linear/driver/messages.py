@@ -117,5 +117,9 @@ def explain(sol: Any, method: str, spelled: Mapping[str, str]) -> str:
 
 def _against_a_stall(method: str) -> list[str]:
     if restarted := re.fullmatch(r"GMRES\((\d+)\)", method):
-        return [f"Restarts can stall it: try `{{restart}}={4 * int(restarted[1])}`."]
+        return [
+            "Its restarts can stall it.",
+            f"Try `{{restart}}={4 * int(restarted[1])}`.",
+            "`{bicgstab}` needs none.",
+        ]
     return ["`{gmres}` is steadier."] if method == "BiCGStab" else []
