@@ -22,9 +22,8 @@ QUICK = [
 if jax.__version_info__ < (0, 11):
     QUICK.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
-gc.set_threshold(
-    50_000
-)  # Tracing makes so many objects that collecting took a twentieth of the time.
+# Tracing makes so many objects that collecting them took a twentieth of the time.
+gc.set_threshold(50_000)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

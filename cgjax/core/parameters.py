@@ -95,8 +95,8 @@ def trace_at_minimiser(
     return objective
 
 
-def _trace_map(name: str, fun: Callable, x: Vector, rest: Any, args: Any, x_name: str) -> Closure:
-    """`fun` as a closure from the variables to a vector of their shape."""
+def _trace_map(name: str, fun: Callable, x: Vector, rest: Any, args: Any, start: bool) -> Closure:
+    """`fun` as a closure from the variables to a vector like them. It may widen a `start`."""
     if not callable(fun):
         raise TypeError(f"`{name}` must be a function, but is a {type(fun).__name__}.")
 
@@ -105,36 +105,35 @@ def _trace_map(name: str, fun: Callable, x: Vector, rest: Any, args: Any, x_name
         if eqx.is_array(x) and isinstance(value, list):  # As SciPy's users write their equations.
             value = as_array(f"the output of {name}", value)
         value = split(f"the output of {name}", value)[0]
-        check_like(f"The output of `{name}`", value, f"`{x_name}`", x)
-        return value
+        check_like(f"The output of `{name}`", value, "`x0`" if start else "`x_star`", x)
+        return vec.cast_like(value, _widened(x, value) if start else x)
 
     fun, rest, args = on_device((fun, rest, as_args(args)))
     with placement.on_mesh_of(args):
         return Closure(mapped, x)
 
 
-def _into_own_type(fun: Closure, x: Vector) -> Closure:
-    return Closure(lambda x: vec.cast_like(fun(x), x), x)
+def _widened(x: Vector, other: Vector) -> Vector:
+    return jax.tree.map(lambda u, v: u.astype(vec.common_dtype(u, v.dtype)), x, other)
 
 
 def trace_at_solution(name: str, fun: Callable, x: Vector, rest: Any, args: Any) -> Closure:
     """A residual or a step, at the solution that a user gave."""
-    traced = _trace_map(name, fun, x, rest, args, "x_star")
+    traced = _trace_map(name, fun, x, rest, args, start=False)
     shards.check_own(name, traced.output, x)
-    return _into_own_type(traced, x)
+    return traced
 
 
 def trace_equation(
     name: str, fun: Callable, x: Vector, rest: Any, args: Any, others: Any
 ) -> tuple[Closure, Vector]:
     """A residual or a step, and the start `x` in the type of the answer."""
-    traced = _trace_map(name, fun, x, rest, args, "x0")
-    answer = jax.tree.map(lambda u, v: u.astype(vec.common_dtype(u, v.dtype)), x, traced.output)
-    answer = shards.like_answer(answer, None, (traced.output, others))
+    traced = _trace_map(name, fun, x, rest, args, start=True)
+    answer = shards.like_answer(_widened(x, traced.output), None, (traced.output, others))
     if shards.types(answer) != shards.types(x):
-        x, traced = answer, _trace_map(name, fun, answer, rest, args, "x0")
+        x, traced = answer, _trace_map(name, fun, answer, rest, args, start=True)
     shards.check_local(name, traced, x)
-    return _into_own_type(traced, x), x
+    return traced, x
 
 
 class Aux(eqx.Module):

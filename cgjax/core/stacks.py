@@ -108,3 +108,7 @@ class Geometry(NamedTuple):
 
         total = self.space.total(jax.tree.map(leaf, rows, others))
         return vec.real_unless(self.complex_linear, total) if vec.is_complex(rows) else total.real
+
+    def outside(self, rows: Stack, others: Stack | Vector) -> Stack | Vector:
+        """`others` without their parts along the orthonormal `rows`."""
+        return vec.sub(others, combined(self.inner(rows, others), rows))

@@ -152,6 +152,14 @@ class Controls(eqx.Module):
             space.axes,
         )
 
+    @classmethod
+    def for_outer_loop(
+        cls, rtol: Any, atol: Any, max_steps: Any, on_failure: Any, adjoint: Any
+    ) -> "Controls":
+        """Its steps are not those of a linear solve, so derivatives do not inherit their limit."""
+        forward = Settings.checked(rtol, atol, max_steps, on_failure)
+        return cls(forward, adjoint_settings(adjoint, on_failure, rtol))
+
 
 def history_room(history: bool, max_steps: Any, default: int) -> int | None:
     """The number of steps that a history must hold, or None if none is kept."""

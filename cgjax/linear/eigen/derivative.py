@@ -97,7 +97,7 @@ def _solve(
         return vec.axpy(unit, vec.sub(Y, QY), image)
 
     def beyond(v: Vector) -> Vector:
-        return vec.sub(v, stacks.combined(geometry.inner(fixed_V, v), fixed_V))
+        return geometry.outside(fixed_V, v)
 
     def by_cg(value: Scalar, b: Vector, cut: Array) -> Vector:
         def shifted(v: Vector) -> Vector:

@@ -18,7 +18,7 @@ from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.status import Status
 from cgjax.core.vectors import WHOLE, LinearMap, Vector
 from cgjax.linear import probes
-from cgjax.linear.controls import Adjoint, Controls, Settings, adjoint_settings
+from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.eigen import clusters, derivative, rounds
 from cgjax.linear.eigen.result import Eigenpairs
 from cgjax.operators.coerce import as_operator, example_vector
@@ -72,8 +72,8 @@ def eigenpairs(
     arguments.check_choice("which", which, get_args(Which))
     if k > vec.size(like):
         raise ValueError(f"`k` must be at most the {vec.size(like)} rows of `A`, but is {k}.")
-    forward = Settings.checked(rtol, atol, 10_000 if max_steps is None else max_steps, on_failure)
-    controls = Controls(forward, adjoint_settings(adjoint, on_failure, rtol))
+    limit = 10_000 if max_steps is None else max_steps
+    controls = Controls.for_outer_loop(rtol, atol, limit, on_failure, adjoint)
     options = (k, arguments.as_key(key), 1 if which == "largest" else -1, controls)
     return enforce(compiled_system(_eigenpairs, A, M, like, *options, b_name="like"), on_failure)
 
@@ -102,7 +102,7 @@ def _eigenpairs(
     keys = jax.random.split(key, n if n <= 3 * (k + 1) else k + 1)
     guesses = jax.vmap(vec.random_like, (0, None))(keys, joined)
     geometry, product = Geometry(WHOLE, linear), partial(stacks.mapped, fixed, at_once=True)
-    # One vector at a time stays in the cache, which halves the time of a multigrid cycle.
+    # One vector at a time stays in the cache, which makes a multigrid cycle quicker.
     inner = None if M is None else partial(jax.lax.map, buckets.of(M))
     end = rounds.iterate(product, inner, guesses, k, settings, geometry)
 

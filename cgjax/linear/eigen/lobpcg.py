@@ -42,12 +42,10 @@ def step(A: LinearMap, M: LinearMap | None, state: State, geometry: Geometry) ->
     if M is not None:
         W = _in_range(W := M(W), stacks.norms(W))
 
-    def outside(W: Stack) -> Stack:
-        return vec.sub(W, stacks.combined(geometry.inner(state.S, W), state.S))
-
     # The product comes last, so that it is exact however much has cancelled in W.
-    W = outside(W)
-    W = outside(stacks.combined(orthonormaliser(geometry.inner(W, W), keep_all=True), W))
+    W = geometry.outside(state.S, W)
+    W = stacks.combined(orthonormaliser(geometry.inner(W, W), keep_all=True), W)
+    W = geometry.outside(state.S, W)
     S, AS = stacks.joined(state.S, W), stacks.joined(state.AS, A(W))
 
     gram = geometry.inner(S, S)

@@ -43,6 +43,7 @@ class _Point(NamedTuple):
 class _Direction(NamedTuple):
     d: Vector
     W: Vector  # the weights of the rows in the norm that d lowers
+    norm: Scalar  # of r in that norm
     reduction: Scalar  # ‖J·d − r‖/‖r‖ in that norm
     at_floor: Flag  # r is no more than rounding error
     status: Int[Array, ""]
@@ -142,6 +143,7 @@ def _direction(
     return _Direction(
         d=vec.multiply(D, end.x),
         W=W,
+        norm=norm,
         reduction=end.residual_norm / norm,
         at_floor=norm <= _FLOOR * vec.epsilon(x) * terms,
         status=ran.status,
@@ -156,7 +158,7 @@ def _search(
 
     `reach` is ‖d‖/‖x‖. If no step helps, the point is the old one.
     """
-    eps, before = vec.epsilon(old.x), vec.norm(vec.multiply(direction.W, old.r))
+    eps, before = vec.epsilon(old.x), direction.norm
 
     def passes(t: Scalar, ratio: Scalar) -> Flag:
         falls = 1 - ratio > _ARMIJO * t * jnp.maximum(1 - direction.reduction, 0)

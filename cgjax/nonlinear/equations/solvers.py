@@ -17,11 +17,10 @@ from cgjax.core.vectors import LinearMap, Vector
 from cgjax.implicit.jacobian import InvertJacobian
 from cgjax.implicit.optimality import Rule
 from cgjax.implicit.roots import StepResidual
-from cgjax.linear.controls import Adjoint, Controls, Settings, adjoint_settings
+from cgjax.linear.controls import Adjoint, Controls
 from cgjax.linear.driver.derivative import attach
 from cgjax.nonlinear.equations import newton_krylov, safeguard
 from cgjax.nonlinear.equations.result import Root
-from cgjax.nonlinear.equations.tolerance import resolved
 from cgjax.operators.tracing import as_preconditioner, trace_preconditioner
 
 
@@ -60,9 +59,8 @@ def fixed_point(
         0.7391
     """
     memory = arguments.static_count("memory", memory)
-    controls = _controls(
-        rtol, atol, 10_000 if max_steps is None else max_steps, adjoint, on_failure
-    )
+    limit = 10_000 if max_steps is None else max_steps
+    controls = Controls.for_outer_loop(rtol, atol, limit, on_failure, adjoint)
     controls = controls.accepting(("rtol", "max_steps", "adjoint"))
     x, rest = parameters.split("x0", x0)
     traced, x = parameters.trace_equation("step", step, x, rest, args, controls)
@@ -102,17 +100,13 @@ def root(
         >>> print(f"{cube_root(8.0):.4f} {12 * jax.grad(cube_root)(8.0):.4f}")
         2.0000 1.0000
     """
-    controls = _controls(rtol, atol, 1000 if max_steps is None else max_steps, adjoint, on_failure)
+    limit = 1000 if max_steps is None else max_steps
+    controls = Controls.for_outer_loop(rtol, atol, limit, on_failure, adjoint)
     x, rest = parameters.split("x0", x0)
     others = (preconditioner, controls)
     traced, x = parameters.trace_equation("residual", residual, x, rest, args, others)
     M = as_preconditioner(preconditioner, x, "x0")
     return _reported(compiled(_root, traced, x, controls, M), rest, on_failure)
-
-
-def _controls(rtol: Any, atol: Any, max_steps: Any, adjoint: Any, on_failure: Any) -> Controls:
-    forward = Settings.checked(rtol, atol, max_steps, on_failure)
-    return Controls(forward, adjoint_settings(adjoint, on_failure, rtol))
 
 
 def _reported(sol: Root, rest: Any, on_failure: OnFailure) -> Root:
@@ -121,14 +115,14 @@ def _reported(sol: Root, rest: Any, on_failure: OnFailure) -> Root:
 
 def _fixed_point(step: Closure, x0: Vector, controls: Controls, memory: int) -> Root:
     buckets, (fixed, x0, controls) = Buckets(x0, flat=True), stop_gradient((step, x0, controls))
-    settings = resolved(controls.forward, x0)
+    settings = controls.forward.resolve(x0)
     sol = safeguard.iterate(buckets.of(fixed), buckets.join(x0), settings, memory)
     return _differentiable(buckets.split(sol), StepResidual(step), None, controls)
 
 
 def _root(residual: Closure, x0: Vector, controls: Controls, M: LinearMap | None) -> Root:
     buckets, (fixed, x0, controls) = Buckets(x0), stop_gradient((residual, x0, controls))
-    settings, M = resolved(controls.forward, x0), trace_preconditioner(M, x0, "x0")
+    settings, M = controls.forward.resolve(x0), trace_preconditioner(M, x0, "x0")
     sol = newton_krylov.iterate(buckets.of(fixed), buckets.join(x0), settings, buckets.of(M))
     return _differentiable(buckets.split(sol), residual, M, controls)
 

@@ -1,24 +1,10 @@
 """What both solvers stop on."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Scalar, Vector
-from cgjax.linear.controls import Settings, default_rtol
-
-
-def resolved(settings: Settings, x: Vector) -> Settings:
-    """With the default tolerance filled in, and no derivatives."""
-    rtol, dtype = settings.rtol, vec.scalar_dtype(x)
-    return dataclasses.replace(
-        settings,
-        rtol=jnp.asarray(default_rtol(x) if rtol is None else rtol, dtype),
-        atol=jnp.asarray(settings.atol, dtype),
-        by_default=rtol is None,
-    )
 
 
 def size_of(x: Vector, start_norm: Scalar) -> Scalar:
@@ -35,10 +21,8 @@ def unsettled(change: Vector, x: Vector, start_norm: Scalar, rtol: Scalar) -> Sc
 
     A test on norms alone would let a variable in large units hide the others.
     """
-    least, share = (
-        jnp.maximum(vec.epsilon(x) * vec.norm(x), _nothing(x, start_norm)),
-        jnp.sqrt(rtol),
-    )
+    least = jnp.maximum(vec.epsilon(x) * vec.norm(x), _nothing(x, start_norm))
+    share = jnp.sqrt(rtol)
 
     def left(change: jax.Array, x: jax.Array) -> jax.Array:
         return jnp.where(change <= share * jnp.maximum(x, least), 0, change)
