@@ -24,6 +24,9 @@ from cgjax.nonlinear.equations.solvers import fixed_point, root
 from cgjax.nonlinear.minimize import minimize
 from cgjax.nonlinear.minimum import Minimum
 from cgjax.nonlinear.optimizer import nonlinear_cg, scale_by_conjugate_gradient
+from cgjax.nonlinear.squares.optimizer import gauss_newton_cg
+from cgjax.nonlinear.squares.result import Fit
+from cgjax.nonlinear.squares.solver import nonlinear_least_squares
 
 _pickles.register_old_modules()
 
@@ -35,6 +38,7 @@ __all__ = [
     "ConvergenceWarning",
     "Eigenpairs",
     "Estimate",
+    "Fit",
     "Minimum",
     "Root",
     "Solution",
@@ -44,6 +48,7 @@ __all__ = [
     "classical",
     "eigenpairs",
     "fixed_point",
+    "gauss_newton_cg",
     "gp",
     "implicit",
     "init",
@@ -51,6 +56,7 @@ __all__ = [
     "logdet",
     "minimize",
     "nonlinear_cg",
+    "nonlinear_least_squares",
     "operators",
     "plot",
     "preconditioners",

@@ -49,8 +49,19 @@ def is_plain_jit(eqn: Any) -> bool:
     return not any(isinstance(u, jax.sharding.Sharding) for u in placed)
 
 
+def is_plain_call(eqn: Any) -> bool:
+    """That, or a choice by platform that only Pallas's kernels make otherwise, as in `jnp.diag`."""
+    return is_plain_jit(eqn) or eqn.params.get("branches_platforms") == (("mosaic",), None)
+
+
+def _callee(eqn: Any) -> tuple[Any, list]:
+    if eqn.primitive.name == "cond":
+        return eqn.params["branches"][-1], eqn.invars[1:]
+    return eqn.params["jaxpr"], eqn.invars
+
+
 def inline(jaxpr: Jaxpr, wanted: Callable[[Any], bool]) -> tuple[Jaxpr, list]:
-    """`jaxpr` with the body of each `wanted` jit in place of the call.
+    """`jaxpr` with the body of each `wanted` call in its place.
 
     The arrays that those closed over become its first inputs, and are returned beside it.
     """
@@ -65,10 +76,11 @@ def inline(jaxpr: Jaxpr, wanted: Callable[[Any], bool]) -> tuple[Jaxpr, list]:
 
         for eqn in body.eqns:
             if wanted(eqn):
-                inner, consts = opened(eqn.params["jaxpr"])
+                callee, operands = _callee(eqn)
+                inner, consts = opened(callee)
                 variables = [Var(u.aval) for u in inner.constvars]
                 captured.update(zip(variables, consts, strict=True))
-                results = copy(inner, variables + renamed(eqn.invars))
+                results = copy(inner, variables + renamed(operands))
             else:
                 results = [Var(u.aval) for u in eqn.outvars]
                 eqns.append(eqn.replace(invars=renamed(eqn.invars), outvars=results))

@@ -87,7 +87,7 @@ def nonlinear_cg(
         >>> print(jnp.allclose(w, 3))
         True
     """
-    _check_not_injected(memory=memory, restart=restart)
+    check_not_injected(memory=memory, restart=restart)
     parts = assemble(
         direction_rule(method),
         line_search,
@@ -102,11 +102,11 @@ def nonlinear_cg(
     limit = None if gtol is None else arguments.nonnegative("gtol", gtol)
 
     def init(params: Vector) -> NonlinearCGState:
-        params = _strong(params)
+        params = strongly_typed(params)
         count, grad = jnp.int32(0), vec.zeros_like(params)
         if not jax.tree.leaves(params):  # As in an empty part of an `optax.partition`.
             done = jnp.int32(Status.CONVERGED.value)
-            return _unshared(NonlinearCGState(count, jnp.array(jnp.inf), grad, done, count, None))
+            return unshared(NonlinearCGState(count, jnp.array(jnp.inf), grad, done, count, None))
         as_box(bounds, params, "params")  # for its checks
         zero, tolerances = jnp.zeros((), vec.scalar_dtype(params)), _tolerances(limit, params)
         monitor = termination.unevaluated(
@@ -115,7 +115,7 @@ def nonlinear_cg(
         inner = optimizer_state.pack(iteration.init(parts, params, M, monitor))
         # Infinity tells `value_and_grad_from_state` to compute both. It also fixes this dtype.
         value = jnp.full((), jnp.inf, jax.tree.leaves(params)[0].real.dtype)
-        return _unshared(NonlinearCGState(count, value, grad, monitor.status, count, inner))
+        return unshared(NonlinearCGState(count, value, grad, monitor.status, count, inner))
 
     def update(
         updates: Vector,
@@ -137,7 +137,7 @@ def nonlinear_cg(
         if state.inner is None:
             count: Any = optax.safe_increment(state.count)
             return updates, state._replace(count=count)
-        x, updates, grad = _strong((params, updates, grad))
+        x, updates, grad = strongly_typed((params, updates, grad))
         for name, given in {"`updates`": updates, "`grad`": grad}.items():
             arguments.check_like(name, given, "`params`", x)
         box = as_box(bounds, x, "params")
@@ -151,7 +151,7 @@ def nonlinear_cg(
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def _check_not_injected(**options: Any) -> None:
+def check_not_injected(**options: Any) -> None:
     """`optax.inject_hyperparams` makes every number an array, even a default."""
     if traced := tuple(name for name, value in options.items() if is_traced(value)):
         raise TypeError(
@@ -160,11 +160,11 @@ def _check_not_injected(**options: Any) -> None:
         )
 
 
-def _strong(tree: Vector) -> Vector:
+def strongly_typed(tree: Vector) -> Vector:
     return jax.tree.map(lambda u: jnp.asarray(u, jnp.result_type(u)), tree)
 
 
-def _unshared(state: Any) -> Any:
+def unshared(state: Any) -> Any:
     # One buffer in two places could not be donated.
     return jax.tree.map(jnp.copy, state)
 
@@ -337,15 +337,15 @@ def scale_by_conjugate_gradient(
         ...     optax.scale_by_zoom_linesearch(max_linesearch_steps=20, curv_rtol=0.1),
         ... )
     """
-    _check_not_injected(restart=restart)
+    check_not_injected(restart=restart)
     rule, restarts = direction_rule(method), restart_rule(restart)
     if rule.products:
         raise ValueError(f"`method={method!r}` needs the objective. Use `cgjax.nonlinear_cg`.")
     M = None if preconditioner is None else as_operator("preconditioner", preconditioner)
 
     def init(params: Vector) -> ScaleByConjugateGradientState:
-        course = optimizer_state.Course(*rule.init(_strong(params)))
-        return _unshared(ScaleByConjugateGradientState(jnp.int32(0), course))
+        course = optimizer_state.Course(*rule.init(strongly_typed(params)))
+        return unshared(ScaleByConjugateGradientState(jnp.int32(0), course))
 
     def update(
         updates: Vector, state: ScaleByConjugateGradientState, params: Vector = None

@@ -1,0 +1,1 @@
+"""Sums of squares: one Levenberg-Marquardt step, and the solver and optimiser that drive it."""
