@@ -1,4 +1,4 @@
-"""`nonlinear_least_squares` on NIST's problems, on many small fits (--batch), on a large one (--large)."""
+"""Nonlinear least squares: NIST's problems, many small fits (--batch), a large one (--large)."""
 
 import sys
 import warnings
@@ -11,7 +11,6 @@ import nist_problems
 import numpy as np
 import optimistix
 import scipy.optimize
-import scipy.sparse.linalg
 from harness import compile_timed, data, poisson, race, record, timed
 from nist_problems import digits
 
@@ -136,7 +135,7 @@ def batch(count=10_000, points=50, accuracy=1e-7):
 
 
 def deblurring(side):
-    """An image of log intensities, from a noisy blur of the intensities, with a smoothness prior."""
+    """Log intensities, from a noisy blur of the intensities, with a penalty on roughness."""
     x, y = np.meshgrid(*[np.linspace(0, 1, side)] * 2)
     truth = np.sin(7 * x) * np.cos(5 * y) + (np.hypot(x - 0.4, y - 0.6) < 0.2)
 
@@ -151,27 +150,10 @@ def deblurring(side):
     return residual, jnp.zeros_like(truth)
 
 
-def large_by_scipy(residual, like):
-    def flat(v):
-        return jnp.concatenate([r.ravel() for r in residual(v.reshape(like.shape))])
-
-    value = jax.jit(flat)
-    forward = jax.jit(lambda x, v: jax.jvp(flat, (x,), (v.ravel(),))[1])
-    backward = jax.jit(lambda x, y: jax.vjp(flat, x)[1](y.ravel())[0])
-    shape = (value(like.ravel()).size, like.size)
-
-    def jacobian(x):
-        products = (lambda v, f=f: np.array(f(x, v)) for f in (forward, backward))
-        return scipy.sparse.linalg.LinearOperator(shape, *products, dtype=float)
-
-    def fit(u):
-        options = {"ftol": 1e-12, "xtol": None, "gtol": None, "tr_options": {"atol": 1e-3}}
-        x = scipy.optimize.least_squares(
-            lambda x: np.array(value(x)), u.ravel(), jacobian, **options
-        )
-        return x.x.reshape(u.shape)
-
-    return fit
+def large_by_optimistix(residual, u):
+    cg = lineax.Normal(lineax.CG(rtol=0.01, atol=1e-14, stabilise_every=None))
+    solver = optimistix.LevenbergMarquardt(1e-8, 1e-8, linear_solver=cg)
+    return optimistix.least_squares(lambda u, _: residual(u), solver, u, throw=False).value
 
 
 def large():
@@ -184,12 +166,12 @@ def large():
         held = plan.temp_size_in_bytes + plan.output_size_in_bytes + plan.argument_size_in_bytes
         peer = ""
         if side < 1000:
-            x, theirs = timed(large_by_scipy(residual, u), u)
+            x, theirs = timed(compile_timed(partial(large_by_optimistix, residual), u)[0], u)
             peer = f"{theirs:.1f} (within {np.abs(x - sol.x).max():.0e})"
         steps, times = f"{sol.num_steps} / {sol.num_cg_steps}", f"{seconds:.1f} (+{compiling:.1f})"
         rows.append([f"{u.size:,}", steps, times, f"{held / 2**20:.0f}", held // u.size, peer])
-    header = ["parameters", "steps / CG steps", "s (compiling)", "MiB", "bytes each", "SciPy, s"]
-    record("large-fit", header, rows, "scipy")
+    header = ["parameters", "steps / CG steps", "s (compiling)", "MiB", "bytes each", "optimistix, s"]
+    record("large-fit", header, rows, "optimistix")
 
 
 if __name__ == "__main__":

@@ -103,6 +103,7 @@ SOLVERS = {
     "gmres": lambda A, b: cgjax.solve(A, b, method="gmres").x,
     "newton-krylov": lambda A, b: cgjax.root(residual, zeros(b), arrays(A, b)).x,
     "anderson": lambda A, b: cgjax.fixed_point(by_jacobi, zeros(b), arrays(A, b)).x,
+    "squares": lambda A, b: cgjax.nonlinear_least_squares(residual, zeros(b), arrays(A, b)).x,
     "eigenpairs": by_eigenpairs,
     "classical": lambda A, b: classical.conjugate_gradient(classical.Quadratic(A, b)).x,
 }

@@ -41,6 +41,10 @@ class Closure(eqx.Module):
         shapes = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self.input_types)
         return self.signature.unflatten(shapes)
 
+    def zeros(self) -> tuple:
+        """Arguments of just the types that it was traced on, with their sharding."""
+        return self.signature.unflatten(map(placement.zeros_of, self.input_types))
+
     @property
     def output(self) -> Any:
         """The shapes and dtypes of the result."""

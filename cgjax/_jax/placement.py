@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from cgjax._jax.shards import varying_like
+from cgjax._jax.shards import varying, varying_like
 
 T = TypeVar("T")
 
@@ -79,6 +80,13 @@ def take(x: Array, index: Any) -> Array:
 
 def placed_like(x: Array, like: Array) -> Array:
     return varying_like(split_as(x, *spec(like), beside=like), like)
+
+
+def zeros_of(kind: Any) -> Array:
+    """An array of this type, as `jax.typeof` gives it."""
+    sharding = kind.sharding if any(kind.sharding.spec) else None
+    zeros = jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding)
+    return varying(zeros, kind.manual_axis_type.varying)
 
 
 def row_sharding(X: Array) -> NamedSharding | None:

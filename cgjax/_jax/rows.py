@@ -19,6 +19,7 @@ from jax import lax
 from jax.extend.core import Var
 from jaxtyping import Array, Int
 
+from cgjax._jax import shards
 from cgjax._jax.closure import Closure
 from cgjax._jax.jaxprs import alone, is_jaxpr, is_plain_call, opened
 
@@ -47,8 +48,8 @@ def work_of_one(linear: Closure) -> float:
 
 
 def _row(linear: Closure, index: Int[Array, ""]) -> Array:
-    transposed = jax.linear_transpose(lambda v: _entry(linear, v, index), *linear.inputs)
-    return transposed(jnp.ones((), linear.output.dtype))[0]
+    transposed = jax.linear_transpose(lambda v: _entry(linear, v, index), *linear.zeros())
+    return transposed(shards.varying_like(jnp.ones((), linear.output.dtype), linear.output))[0]
 
 
 def _entry(linear: Closure, v: Array, index: Int[Array, ""]) -> Array:
@@ -128,8 +129,8 @@ def _rule(eqn: Any, out: Any, part: _Slice) -> Any:
         return _joined([s[axis] for s in shapes], part) if joined else along(*[axis] * len(shapes))
     if kind == "stack" and axis != p["axis"]:
         return along(*[axis - (axis > p["axis"])] * len(shapes))
-    if kind == "split" and axis != p["axis"]:
-        parts, split = along(axis)
+    if kind == "unstack" or (kind == "split" and axis != p["axis"]):
+        parts, split = along(axis + (kind == "unstack" and axis >= p["axis"]))
         return parts, lambda u: split(u)[eqn.outvars.index(out)]
     if kind == "slice" and shapes[0][axis] == shape[axis]:
         return along(axis, limit_indices=_one(p["limit_indices"], axis))

@@ -73,6 +73,7 @@ ENTRIES = {
     "newton-krylov": lambda A: cgjax.root(lambda x: A(x) - b, 0 * b).x,
     "anderson": lambda A: cgjax.fixed_point(lambda x: x - (A(x) - b) / 3, 0 * b).x,
     "optax": by_optax,
+    "levenberg-marquardt": lambda A: cgjax.nonlinear_least_squares(lambda x: A(x) - b, 0 * b).x,
     "argmin": slope(lambda A, t, x: implicit.argmin(lambda x: x @ (A(x) / 2 - t * b), x)),
     "root": slope(lambda A, t, x: implicit.root(lambda x: A(x) - t * b, x)),
     "fixed_point": slope(lambda A, t, x: implicit.fixed_point(lambda x: x - A(x) + t * b, x)),

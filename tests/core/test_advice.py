@@ -32,6 +32,7 @@ CALLS = {
     cgjax.logdet: lambda f, b: f(A, key=KEY).value,
     cgjax.minimize: lambda f, b: f(energy, x, (b,)).x,
     cgjax.root: lambda f, b: f(lambda x: A @ x - b, x).x,
+    cgjax.nonlinear_least_squares: lambda f, b: f(lambda x: A @ x - b, x).x,
     cgjax.fixed_point: lambda f, b: f(lambda x: x - A @ x + b, x).x,
     cgjax.eigenpairs: lambda f, b: f(A + jnp.diag(b), key=KEY).vectors,
     implicit.argmin: lambda f, b: f(energy, x, (b,)),

@@ -48,6 +48,7 @@ DIFFERENTIABLE = {
     "root": lambda t, **o: implicit.root(lambda x: t * x - b, b, **o),
     "fixed_point": lambda t, **o: implicit.fixed_point(lambda x: (x + t * b) / 2, b, **o),
     "newton-krylov": lambda t, **o: cgjax.root(lambda x: x**2 - t, b, **o).x,
+    "squares": lambda t, **o: cgjax.nonlinear_least_squares(lambda x: x - jnp.sqrt(t), b, **o).x,
     "eigenpairs": lambda t, **o: (
         cgjax.eigenpairs(A + jnp.diag(jnp.sqrt(t) * b), 2, key=KEY, **o).vectors
     ),

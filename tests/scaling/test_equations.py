@@ -23,6 +23,7 @@ def by_eigenpairs(d):
 SQUARE_ROOTS = {
     "root": lambda d: cgjax.root(lambda x: x**2 - d, d).x,
     "fixed_point": lambda d: cgjax.fixed_point(lambda x: (x + d / x) / 2, d).x,
+    "squares": lambda d: cgjax.nonlinear_least_squares(lambda x: x**2 - d, d).x,
     "eigenpairs": by_eigenpairs,
 }
 each = pytest.mark.parametrize("name", SQUARE_ROOTS)
@@ -42,3 +43,19 @@ def test_a_problem_for_each_shard(name):
         SQUARE_ROOTS[name], mesh=mesh_of("Auto"), in_specs=P("x"), out_specs=P("x")
     )
     assert relative_error(jax.jit(solver)(d), np.sqrt(d)) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["Auto", "Explicit", "a fit for each shard"])
+@pytest.mark.parametrize("n", [3, 600])
+def test_a_fit_to_sharded_data(kind, n):
+    def fitted(A, b):
+        return cgjax.nonlinear_least_squares(lambda x: A @ x - b, jnp.zeros(n)).x
+
+    A, b = normal((3200, n)), normal(3200, 1)
+    if kind in ("Auto", "Explicit"):
+        with jax.set_mesh(mesh := mesh_of(kind)):
+            x = jax.jit(fitted)(split(A, mesh), split(b, mesh))
+    else:
+        solver = jax.shard_map(fitted, mesh=mesh_of("Auto"), in_specs=P("x"), out_specs=P("x"))
+        x, A, b = np.asarray(jax.jit(solver)(A, b))[:n], A[:800], b[:800]
+    assert relative_error(x, np.linalg.lstsq(A, b)[0]) < 1e-8

@@ -89,6 +89,7 @@ DIFFERENTIABLE = {
     "gmres": lambda t: cgjax.solve(t * A, b, method="gmres", **QUIET).x,
     "eigenpairs": lambda t: cgjax.eigenpairs(t * A, key=KEY, **QUIET).vectors,
     "newton-krylov": lambda t: cgjax.root(lambda x: A @ x - t, b, **QUIET).x,
+    "squares": lambda t: cgjax.nonlinear_least_squares(lambda x: A @ x - t, b, **QUIET).x,
     "anderson": lambda t: cgjax.fixed_point(lambda x: jnp.tanh(t * x), b, **QUIET).x,
     "recycle": lambda t: cgjax.solve(t * A, b, recycle=cgjax.recycler(b, 2), **QUIET).x,
     "hypergradient": lambda t: implicit.hypergradient(cost, cost, b, t, **QUIET).grad,

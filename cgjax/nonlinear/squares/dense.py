@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from cgjax._jax import loops, rows
+from cgjax._jax import loops, rows, shards
 from cgjax._jax.closure import Closure
 from cgjax.core.vectors import Scalar
 from cgjax.nonlinear.squares.problem import Parameters, Residuals
@@ -19,8 +19,8 @@ _WELL_CONDITIONED = 0.01  # Cholesky's solution is kept if its relative error is
 
 def columns(J: Closure) -> Float[Array, "n m"]:
     """Jᵀ, by a product for each column; or by rows where those are cheaper, as in a network."""
-    (like,), (m,), work = J.inputs, J.output.shape, rows.work(J.trace)
-    n, units = like.size, jnp.eye(like.size, dtype=like.dtype)
+    (like,), (m,), work = J.zeros(), J.output.shape, rows.work(J.trace)
+    n, units = like.size, shards.varying_like(jnp.eye(like.size, dtype=like.dtype), like)
     if n * work <= _BATCH_WORK:
         return jax.vmap(J)(units)
     if m * (each := rows.work_of_one(J)) < n * work:

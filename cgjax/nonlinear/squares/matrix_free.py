@@ -78,7 +78,7 @@ class MatrixFree(NamedTuple):
 
     @classmethod
     def of(cls, J: Closure, options: Options, eps: float, seed: Int[Array, ""]) -> "MatrixFree":
-        like = vec.zeros_like((J.inputs[0], J.output))
+        like = (*J.zeros(), vec.zeros_like(J.output))
         count = 0 if options.M is not None else options.num_rows
         count = affordable_rows(J) if count is None else min(count, like[1].size)
         sample = sampled_rows(J, count, seed) if count else None

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Int
 
 from cgjax._jax import loops
 from cgjax._jax.cache import compiled
+from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
@@ -64,9 +65,10 @@ def gauss_newton_cg(
     """
     check_not_injected(num_rows=num_rows)
     count = None if num_rows is None else arguments.static_count("num_rows", num_rows)
-    cg = matrix_free.Options(
-        _CG_RTOL, arguments.step_limit("max_cg_steps", max_cg_steps), None, count
-    )
+    limit = arguments.step_limit("max_cg_steps", max_cg_steps)
+    if not is_traced(limit) and limit < 1:
+        raise ValueError("`max_cg_steps` must be at least 1, or no update would move.")
+    cg = matrix_free.Options(_CG_RTOL, limit, None, count)
 
     def init(params: Vector) -> GaussNewtonCGState:
         params = strongly_typed(params)
@@ -99,6 +101,11 @@ def gauss_newton_cg(
         traced = trace_residual(
             "residual_fn", lambda x: residual_fn(x, **extra_args), x, nothing, ()
         )
+        if getattr(traced.output, "shape", None) == () and vec.size(x) > 1:
+            raise TypeError(
+                "`residual_fn` must return the residuals, but returned one number. If that is the "
+                "loss, return what it squares; if it is the only residual, give it the shape (1,)."
+            )
         return compiled(_update, Squares(traced), cg, x, updates, state._replace(count=count))
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

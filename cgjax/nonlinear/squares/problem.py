@@ -55,12 +55,13 @@ def flatten(tree: Vector, dtype: np.dtype) -> Array:
 
 def unflatten(v: Array, like: Vector) -> Vector:
     leaves, structure = jax.tree.flatten(like)
+    sizes = list(map(vec.real_size, leaves))
 
     def leaf(part: Array, u: Any) -> Array:
         part = lax.complex(*jnp.split(part, 2)) if jnp.iscomplexobj(u) else part
-        return part.reshape(u.shape).astype(u.dtype)
+        return placement.placed_like(part.reshape(u.shape).astype(u.dtype), u)
 
-    return structure.unflatten(map(leaf, lax.split(v, list(map(vec.real_size, leaves))), leaves))
+    return jax.tree.unflatten(structure, map(leaf, lax.split(v, sizes), leaves))
 
 
 class Squares(eqx.Module):
@@ -91,7 +92,7 @@ class Squares(eqx.Module):
         return self.shrunk(self.raw(x))
 
     def raw(self, x: Parameters) -> Residuals:
-        return flatten(self.residual(unflatten(x, self.like)), self.dtype)
+        return flatten(self.residual(unflatten(x, *self.residual.zeros())), self.dtype)
 
     def shrunk(self, r: Residuals) -> Residuals:
         """Residuals whose squares are the losses of `r`, so that one method serves every loss."""

@@ -37,8 +37,8 @@ _EVENTS = {
     ),
     Status.NON_FINITE: (
         "met a non-finite value (NaN or infinity)",
-        "Choose an `x0` at which the residual and its derivative are finite, and look for NaN in "
-        "the data.",
+        "Look for NaN in the data, and choose an `x0` at which the residual and its derivative are "
+        "finite. If the derivative is infinite on one of the `bounds`, move that slightly inward.",
     ),
 }
 _TOO_LARGE = (

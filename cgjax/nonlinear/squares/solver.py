@@ -93,6 +93,7 @@ def nonlinear_least_squares(
     x = shards.varying_like(x, traced.output, box)  # Shards with data of their own get their own x.
     if not traced.takes(x):
         traced = trace_residual("residual", residual, x, rest, args)
+    shards.check_local("residual", traced, x)
     M = as_preconditioner(preconditioner, x, "x0")
     sol = compiled(_fit, Squares(traced, scale, loss), x, box, M, controls)
     return enforce(dataclasses.replace(sol, x=eqx.combine(sol.x, rest)), on_failure)
@@ -131,11 +132,12 @@ def _fit(
     x = unflatten(end.x, x0)
     objective = Closure(lambda x: _objective(squares, x), x)
     outputs = stop_gradient(objective)(x)
-    M, active = _inverse_curvature(end.scale, design, x) if M is None else M, None
+    inverse: LinearMap | None = _inverse_curvature(end.scale, design, x) if M is None else M
+    active = None
     if box is not None:
         active = stop_gradient(box).active(x, unflatten(end.gradient, x0))
-        objective, M = pinned(objective, box, active, x), on_free(M, active, x)
-    x = attach_minimiser(objective, x, M, controls.backward.resolve(x))
+        objective, inverse = pinned(objective, box, active, x), on_free(inverse, active, x)
+    x = attach_minimiser(objective, x, inverse, controls.backward.resolve(x))
     value, r = attach_outputs(outputs, objective, x)
     x = x if box is None else box.pin(x, active)
     counts = (end.num_steps, end.num_evals, end.num_cg_steps)

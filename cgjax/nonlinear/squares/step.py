@@ -29,7 +29,7 @@ _ENOUGH = 1e-3  # A step must gain this share of the decrease that the model pre
 _LARGEST_CORRECTION = 0.5  # As a share of the step. A larger one is no longer a series' next term.
 _HALVINGS = 4  # After these, more damping is the better way to shorten a step.
 _BOUND_ROUNDS = 4  # Each takes a solve. Bounds that are met later only project the step.
-_ROUNDING = 4  # In ε, of the terms of a residual.
+ROUNDING = 2  # In ε, of the terms of a residual.
 
 
 class Step(NamedTuple):
@@ -43,7 +43,7 @@ class Step(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     t: Scalar  # the share of the step
     x: Parameters
     r: Residuals
@@ -53,7 +53,7 @@ class _Trial(NamedTuple):
 
 def rounding_error(x: Parameters, size: Scalar, scale: Parameters, eps: float) -> Scalar:
     """About the norm of the error in a residual whose norm is `size`."""
-    return _ROUNDING * eps * (vec.norm(scale * x) + size)
+    return ROUNDING * eps * (vec.norm(scale * x) + size)
 
 
 def step(
@@ -107,14 +107,14 @@ def step(
         gain = vec.ratio(decrease, predicted, predicted > 0)
         # Too small a change to measure is taken on trust, since the gradient still points the way.
         gain = jnp.where((jnp.abs(predicted) <= unseen) & (decrease >= -unseen), 1, gain)
-        return _Trial(last.count + 1, t, target, reached, gain, decrease)
+        return _Trial(last.number + 1, t, target, reached, gain, decrease)
 
     def rejected(trial: _Trial) -> Flag:
         return ~(trial.gain > _ENOUGH)  # NaN too
 
     zero = jnp.zeros_like(size)
     trial = loops.while_loop(
-        lambda trial: rejected(trial) & (trial.count <= _HALVINGS),
+        lambda trial: rejected(trial) & (trial.number <= _HALVINGS),
         attempt,
         _Trial(jnp.int32(0), zero + 2, x, at.r, zero, zero),
     )
@@ -126,11 +126,12 @@ def step(
     raised = jnp.where(rejected(trial), jnp.maximum(damping, along), damping) / trial.t
     damping = jnp.where(trial.t == 1, damping * nielsen, raised)
     return Step(
-        *vec.where(rejected(trial), (x, at.r), (trial.x, trial.r)),
+        jnp.where(rejected(trial), x, trial.x),
+        jnp.where(rejected(trial), at.r, trial.r),
         jnp.clip(damping, J.least_damping, squares.eps**-2),
         jnp.where(jnp.all(free == weights), size * jnp.sqrt(curvature), jnp.inf),
         ~rejected(trial) & (trial.decrease > unseen),
-        trial.count + 1,
+        trial.number + 1,
         cg_steps + more_steps,
     )
 
