@@ -60,6 +60,7 @@ nav:
       - minimize.md
       - bounds.md
       - optax.md
+      - nonlinear-least-squares.md
       - roots.md
       - implicit.md
   - Models:
@@ -83,6 +84,7 @@ nav:
       - notebooks/4-implicit-differentiation.md
       - notebooks/5-gaussian-processes.md
       - notebooks/6-equilibrium-model.md
+      - notebooks/7-gauss-newton.md
   - Reference:
       - All names: api.md
       - cgjax: reference/cgjax.md

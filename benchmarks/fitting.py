@@ -170,7 +170,14 @@ def large():
             peer = f"{theirs:.1f} (within {np.abs(x - sol.x).max():.0e})"
         steps, times = f"{sol.num_steps} / {sol.num_cg_steps}", f"{seconds:.1f} (+{compiling:.1f})"
         rows.append([f"{u.size:,}", steps, times, f"{held / 2**20:.0f}", held // u.size, peer])
-    header = ["parameters", "steps / CG steps", "s (compiling)", "MiB", "bytes each", "optimistix, s"]
+    header = [
+        "parameters",
+        "steps / CG steps",
+        "s (compiling)",
+        "MiB",
+        "bytes each",
+        "optimistix, s",
+    ]
     record("large-fit", header, rows, "optimistix")
 
 

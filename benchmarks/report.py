@@ -161,6 +161,10 @@ TABLES = {
         name: functools.partial(whole, name)
         for name in ("gmres", "anderson", "fixed-point", "bratu", "mgh", "eigenpairs")
     },
+    **{
+        name: functools.partial(whole, name)
+        for name in ("nist", "small-fits", "large-fit", "training", "training-float32")
+    },
     "minimising": lambda: whole("minimize-time", "surface: of cgjax's", "digits: of cgjax's"),
     "calls": calls,
     "float32": lambda: whole("cutest-float32"),

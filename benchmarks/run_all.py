@@ -27,6 +27,8 @@ PARTS = {
     "gmres": [None],
     "fixed_points": [None, "gradient"],
     "roots": [None, "systems"],
+    "fitting": [None, "batch", "large"],
+    "training": [None, "float32"],
     "eigenvalues": [None],
     "recycling": [None],
     "bilevel": [None],

@@ -45,13 +45,13 @@ def gauss_newton(problem, **options):
     return step, opt.init(problem.params)
 
 
-def natural_gradient(problem, kind):
-    """As its README has it. Importing it turns on float64, which it needs."""
+def natural_gradient(problem, tuned):
+    """Its Nyström method, which did better than RPCholesky. Importing it turns on float64."""
     import randngd
 
     metric = randngd.metrics.gauss_newton(problem.terms, problem.params)
-    method = randngd.NystromNGD if kind == "Nyström" else randngd.RPCholNGD
-    solver = randngd.ngd_solver(method(metric, ell_max=500, key=0))
+    damping = randngd.damping.LevenbergMarquardt() if tuned else None
+    solver = randngd.ngd_solver(randngd.NystromNGD(metric, ell_round=100, damping=damping, key=0))
     shape = jax.eval_shape(problem.loss, problem.params)
 
     def loss(params, _):
@@ -83,14 +83,16 @@ def main():
     ways = {"cgjax": gauss_newton}
     if not FLOAT32:
         ways["cgjax, `num_rows=0`"] = lambda problem: gauss_newton(problem, num_rows=0)
-        for kind in ("Nyström", "RPCholesky"):
-            ways[f"randngd, {kind}"] = lambda problem, kind=kind: natural_gradient(problem, kind)
+        ways["randngd, its own damping"] = lambda problem: natural_gradient(problem, False)
+        ways["randngd, Levenberg-Marquardt"] = lambda problem: natural_gradient(problem, True)
     rows = []
     for title, make in PROBLEMS.items():
         problem = make(SEED)
         compiling, curve = run(problem, MINUTE, *lbfgs(problem))
         target, third = curve[-1, 1], curve[curve[:, 0] <= THIRD][-1, 1]
-        rows.append([title, "`optax.lbfgs`", f"{third:.1e}", f"{target:.1e}", "", f"{compiling:.1f}"])
+        rows.append(
+            [title, "`optax.lbfgs`", f"{third:.1e}", f"{target:.1e}", "", f"{compiling:.1f}"]
+        )
         for name, way in ways.items():
             compiling, curve = run(problem, THIRD, *way(problem))
             reached = curve[curve[:, 1] <= target, 0]

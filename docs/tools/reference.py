@@ -15,7 +15,7 @@ NAMES = Path(__file__).resolve().parents[1] / "api.md"
 SECTION = re.compile(r"^(Args|Attributes):\n((?:    .*\n?)+)", re.MULTILINE)
 # Users get these, and never construct them.
 NOT_CALLED = {"ConvergenceError", "ConvergenceWarning", "Status", "Kernel"}
-NOT_CALLED |= {"Eigenpairs", "Estimate", "Minimum", "Posterior", "Root", "Solution"}
+NOT_CALLED |= {"Eigenpairs", "Estimate", "Fit", "Minimum", "Posterior", "Root", "Solution"}
 
 
 def entries(block):

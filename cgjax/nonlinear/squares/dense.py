@@ -83,7 +83,8 @@ class Dense(NamedTuple):
         unit = lax.rsqrt(positive(jnp.diagonal(gram)))
         with jax.debug_nans(False):
             F = inverse_root(gram * unit[:, None] * unit[None])
-        accurate = jnp.sum(F * F) * jnp.finfo(F.dtype).eps < _WELL_CONDITIONED
+        eps = max(float(jnp.finfo(F.dtype).eps), self.least_damping)  # J may be the coarser.
+        accurate = jnp.sum(F * F) * eps < _WELL_CONDITIONED
 
         def by_svd() -> Array:
             stacked = jnp.concatenate([A.T, jnp.diag(jnp.sqrt(ridge))]) * unit[None]

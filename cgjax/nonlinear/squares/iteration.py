@@ -58,7 +58,8 @@ def iterate(
         noise, stalled = rounding_error(x, size, norms, squares.eps), old.idle >= _PATIENCE
         flat = _is_flat(squares, at, norms, cosines, stalled, settings)
         # Where a parameter enters as its square, its column vanishes at zero, but not its cosine.
-        vanished = (jnp.abs(x) < jnp.abs(x0) / 2) & (jnp.abs(g * x0) <= _rough(squares) * size)
+        small = _rough(squares)
+        vanished = (jnp.abs(x) < small * jnp.abs(x0)) & (jnp.abs(g * x0) <= small * size)
 
         # In a narrow valley a small gradient says little, so see how far an undamped step goes.
         undamped = jnp.all(flat) & ~old.undamped & ~stalled
@@ -127,9 +128,8 @@ def _is_flat(
     it calls a solver.
     """
     size, rounding = positive(vec.norm(at.r)), ROUNDING * squares.eps
-    of_x = (
-        jnp.where(stalled, default_rtol((squares.like, squares.residual.output)), rounding) / size
-    )
+    of_a_solver = default_rtol((squares.like, squares.residual.output))
+    of_x = jnp.where(stalled, of_a_solver, rounding) / size
     of_r = jnp.where(stalled, _rough(squares), settings.rtol) + rounding
 
     def by_entry() -> Parameters:

@@ -23,6 +23,7 @@ from cgjax.nonlinear.squares.step import FIRST_DAMPING, rounding_error, step
 
 _CG_RTOL = 0.1  # In training, many rough steps beat a few exact ones.
 _OVERFITTED = 2  # The damping's rise after a step that was bad for the next batch.
+_REMEASURE = 16  # If J shrinks, its old scale keeps the damping up. Measuring takes 16 products.
 
 
 class GaussNewtonCGState(NamedTuple):
@@ -33,7 +34,7 @@ class GaussNewtonCGState(NamedTuple):
     status: Int[Array, ""]
     num_cg_steps: Int[Array, ""]  # in the last update
     damping: Scalar  # in units of scale²
-    scale: Scalar  # the Jacobian's Frobenius norm at the first update
+    scale: Scalar  # the Jacobian's Frobenius norm, when it was last measured
     previous: Vector  # the parameters before the last update
 
 
@@ -73,12 +74,8 @@ def gauss_newton_cg(
     def init(params: Vector) -> GaussNewtonCGState:
         params = strongly_typed(params)
         zero, none = jnp.zeros((), vec.scalar_dtype(params)), jnp.int32(0)
-        running = jnp.int32(Status.RUNNING.value)
-        return unshared(
-            GaussNewtonCGState(
-                none, zero + jnp.inf, running, none, zero + FIRST_DAMPING, zero, params
-            )
-        )
+        value, running, damping = zero + jnp.inf, first_status(), zero + FIRST_DAMPING
+        return unshared(GaussNewtonCGState(none, value, running, none, damping, zero, params))
 
     def update(
         updates: Vector,
@@ -97,10 +94,8 @@ def gauss_newton_cg(
         if vec.size(x := strongly_typed(params)) == 0:  # As in an empty part of a partition.
             return updates, state._replace(count=count)
         arguments.check_like("`updates`", updates := strongly_typed(updates), "`params`", x)
-        nothing = jax.tree.map(lambda _: None, x)
-        traced = trace_residual(
-            "residual_fn", lambda x: residual_fn(x, **extra_args), x, nothing, ()
-        )
+        fun, nothing = lambda x: residual_fn(x, **extra_args), jax.tree.map(lambda _: None, x)
+        traced = trace_residual("residual_fn", fun, x, nothing, ())
         if getattr(traced.output, "shape", None) == () and vec.size(x) > 1:
             raise TypeError(
                 "`residual_fn` must return the residuals, but returned one number. If that is the "
@@ -121,12 +116,12 @@ def _update(
     given = (params, state.previous, vec.cast_like(updates, params))
     x, previous, g = (flatten(v, squares.dtype) for v in given)
     at = linearised(squares, x, cg, state.count)
-    size, scale, damping = (
-        vec.norm(at.r),
-        *(u.astype(x.dtype) for u in (state.scale, state.damping)),
-    )
+    size = vec.norm(at.r)
+    scale, damping = state.scale.astype(x.dtype), state.damping.astype(x.dtype)
     # One scale for all: a network's weights have one unit, and a small column is no reason to move.
-    scale = loops.cond(scale == 0, lambda: vec.norm(at.J.column_norms()), scale)
+    at_floor = damping < 2 * at.J.least_damping
+    due = (scale == 0) | (at_floor & (state.count % _REMEASURE == 0))
+    scale = jnp.where(due, loops.if_any(due, lambda: vec.norm(at.J.column_norms()), scale), scale)
     noise = rounding_error(x, size, scale / len(x) ** 0.5, squares.eps)
     # A step always suits its own batch. Whether it was too bold shows on the next.
     before, distance = squares(previous), scale * vec.norm(x - previous)

@@ -61,8 +61,8 @@ class Fit(Result):
         num_steps: The number of steps taken.
         num_evals: Calls of the function. One in each step also gives the Jacobian.
         num_cg_steps: CG steps in all, each a product with the Jacobian and with its transpose.
-        cosine: The largest cosine between the residual and a free column of the Jacobian. It is
-            near zero at a minimum, unless the residual is only rounding error.
+        cosine: The largest cosine between the residual and a free column of the Jacobian, where
+            that was last taken. It is near zero at a minimum, unless the residual is only rounding.
         active: With bounds, like `x`: −1 where the lower one binds, 1 where the upper does, else 0.
     """
 

@@ -114,9 +114,8 @@ def _fit(
     squares: Squares, x0: Vector, box: Box | None, M: LinearMap | None, controls: Controls
 ) -> Fit:
     def flat(v: Vector) -> Parameters:
-        return flatten(
-            jax.tree.map(lambda u, x: jnp.broadcast_to(u, x.shape), v, x0), squares.dtype
-        )
+        whole = jax.tree.map(lambda u, x: jnp.broadcast_to(u, x.shape), v, x0)
+        return flatten(whole, squares.dtype)
 
     M, controls = trace_preconditioner(M, x0, "x0"), stop_gradient(controls)
     flat_M = None if M is None else lambda v: flat(M(unflatten(v, x0)))

@@ -36,7 +36,7 @@ class Step(NamedTuple):
     x: Parameters  # as before, if no trial was accepted
     r: Residuals
     damping: Scalar  # for the next step
-    change: Scalar  # ‖J·step‖ for the whole step, or infinity if CG or a bound cut it short
+    change: Scalar  # ‖J·step‖, before any shortening
     gained: Flag  # whether the sum of squares fell by more than rounding
     num_evals: Int[Array, ""]
     num_cg_steps: Int[Array, ""]
@@ -82,7 +82,8 @@ def step(
     if box is None:
         v, cg_steps, factor, free = solved(weights, r, guess)
     else:
-        room = Box(*(scale * (side - x) / size for side in box))
+        past = 1 + 4 * squares.eps  # Aim just past a bound, so that the projection lands on it.
+        room = Box(*(past * scale * (side - x) / size for side in box))
         v, cg_steps, factor, free = _within(room, solved, J.times, weights, r, guess)
     Jv = J.times(weights * v)
     slope, curvature = vec.dot(r, Jv), vec.dot(Jv, Jv)
@@ -119,9 +120,8 @@ def step(
         _Trial(jnp.int32(0), zero + 2, x, at.r, zero, zero),
     )
 
-    along = vec.ratio(
-        curvature, vec.dot(v, v), curvature > 0
-    )  # Less damping than this is not felt.
+    # Damping far below the curvature along the step is not felt, so a rejection skips to that.
+    along = vec.ratio(curvature, vec.dot(v, v), curvature > 0)
     nielsen = jnp.maximum(1 - (2 * jnp.minimum(trial.gain, 1) - 1) ** 3, _FASTEST_FALL)
     raised = jnp.where(rejected(trial), jnp.maximum(damping, along), damping) / trial.t
     damping = jnp.where(trial.t == 1, damping * nielsen, raised)
@@ -129,7 +129,7 @@ def step(
         jnp.where(rejected(trial), x, trial.x),
         jnp.where(rejected(trial), at.r, trial.r),
         jnp.clip(damping, J.least_damping, squares.eps**-2),
-        jnp.where(jnp.all(free == weights), size * jnp.sqrt(curvature), jnp.inf),
+        size * jnp.sqrt(curvature),
         ~rejected(trial) & (trial.decrease > unseen),
         trial.number + 1,
         cg_steps + more_steps,

@@ -231,7 +231,6 @@ def test_float32_with_raw_columns_an_offset_and_unequal_blocks(float32):
     sol, plain = fit(decay, [1, 1, 1e4], (y32 + 1e4, t32)), fit(decay, [1, 1, 1], (y32, t32))
     assert sol.x.dtype == np.float32 and np.abs(sol.x - plain.x)[:2].max() < 0.003
 
-
     def unequal(x):  # The first one's rounding hides the second from the sum of squares.
         return [3 * x[0] - 1e7 - 0.3, 1e-6 * (jnp.exp(x[1]) - 5)]
 

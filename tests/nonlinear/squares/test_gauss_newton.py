@@ -143,3 +143,9 @@ def test_orbax_restores_the_state(tmp_path):
         saver.save(tmp_path / "state", state)
         saver.wait_until_finished()
         assert eqx.tree_equal(saver.restore(tmp_path / "state", opt.init(w)), state)
+
+
+@slow
+def test_a_jacobian_that_shrinks_by_many_decades(float32):
+    w, _ = train(cgjax.gauss_newton_cg(), lambda w: jnp.exp(w) - 2, jnp.array([25.0, 24.0]), 150)
+    np.testing.assert_allclose(w, np.log(2), rtol=1e-5)
