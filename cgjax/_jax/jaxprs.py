@@ -41,6 +41,13 @@ def equations(jaxpr: Any) -> Iterator:
             yield from equations(inner)
 
 
+def last_sum(jaxpr: Any, shape: tuple) -> set[tuple]:
+    """The shapes of the operands of the last sum or difference that has this shape."""
+    sums = (e for e in equations(jaxpr) if e.primitive.name in ("add", "sub"))
+    found = [{u.aval.shape for u in e.invars} for e in sums if e.outvars[0].aval.shape == shape]
+    return found[-1] if found else set()
+
+
 def is_plain_jit(eqn: Any) -> bool:
     """Whether this equation is a `jit` that does nothing but call its function."""
     if eqn.primitive.name != "jit":

@@ -131,6 +131,9 @@ DIFFERENTIABLE = {
 NO_DERIVATIVE = {
     "nonlinear_cg": one_update(cgjax.nonlinear_cg()),
     "nonlinear_cg, bounds": one_update(cgjax.nonlinear_cg(bounds=(0, 1))),
+    "gauss-newton": lambda t: (opt := cgjax.gauss_newton_cg(num_rows=4)).update(
+        b, opt.init(b), b, residual_fn=lambda x: A @ x - t
+    )[0],
     "steihaug": lambda t: cgjax.steihaug(A, b, t, **QUIET).x,
     "fit": lambda t: gp.fit(gp.RBF(t), X, b, 0.1, key=KEY, **QUIET).noise_variance,
     "classical": classical_methods,

@@ -73,7 +73,7 @@ def iterate(
         tolerance = jnp.maximum(settings.rtol * size, settings.atol) + noise
         status = first_status(
             (size <= settings.atol, Status.CONVERGED),
-            (~finite & (jnp.all(x == old.previous) | stalled), Status.NON_FINITE),
+            (~finite & ((old.num_steps == 0) | stalled), Status.NON_FINITE),
             (jnp.all(norms == 0), Status.SINGULAR),
             (finite & undamped & (new.change <= tolerance), Status.CONVERGED),
             (stalled & jnp.all(flat | vanished) & settings.by_default, Status.CONVERGED),

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from cgjax._jax import placement
 from cgjax._jax.cache import on_device
 from cgjax._jax.closure import Closure
+from cgjax._jax.jaxprs import last_sum
 from cgjax.core import arguments, parameters
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Scalar, Vector
@@ -34,16 +35,36 @@ def trace_residual(name: str, fun: Callable, x: Vector, rest: Any, args: Any) ->
         return r
 
     fun, rest, args = on_device((fun, rest, tuple(map(_as_data, parameters.as_args(args)))))
-    with placement.on_mesh_of(args):
-        return Closure(residual, x)
+    try:
+        with placement.on_mesh_of(args):
+            traced = Closure(residual, x)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(f"Write `{name}` with `jax.numpy`, and give it arrays in place of pandas.")
+        raise
+    _check_not_outer(name, traced)
+    return traced
 
 
 def _as_data(argument: Any) -> Any:
-    """A list of numbers or a pandas column becomes an array, as in SciPy's `curve_fit`."""
-    is_column = arguments.is_array_like(argument) and getattr(argument, "ndim", 0) == 1
-    if (is_column and not eqx.is_array(argument)) or arguments.is_number_list(argument):
-        return arguments.on_host(argument)
-    return argument
+    """A list of numbers or pandas' data becomes an array, as in SciPy's `curve_fit`."""
+
+    def convert(u: Any) -> Any:
+        return arguments.on_host(u) if hasattr(u, "to_numpy") else u
+
+    is_list = arguments.is_number_list(argument)
+    return arguments.on_host(argument) if is_list else jax.tree.map(convert, argument)
+
+
+def _check_not_outer(name: str, residual: Closure) -> None:
+    """A column less a flat array is a square. Its fit would succeed, and mean nothing."""
+    for shape in {u.shape for u in residual.outputs}:
+        is_square = len(shape) == 2 and (m := shape[0]) == shape[1] > 1
+        if is_square and last_sum(residual.trace, shape) == {(m, 1), (1, m)}:
+            raise ValueError(
+                f"`{name}` returned shape {shape}, by broadcasting a column against a row. "
+                "Flatten the column, of the data or the model, with `.ravel()`. If you do mean "
+                "every pair, flatten the result."
+            )
 
 
 def flatten(tree: Vector, dtype: np.dtype) -> Array:

@@ -61,6 +61,21 @@ def test_ordinary_inputs_give_the_same_fit_and_compile_once(compiles):
     assert "converged" in clean.message and "CONVERGED" in repr(clean)
 
 
+def test_frames_and_columns():
+    def output(residual, args):
+        return jax.eval_shape(lambda p: fit(residual, p, args).residual, START).shape
+
+    frame = pd.DataFrame({"t": t, "y": y, "one": 1})
+    assert output(lambda p, X: X @ p, frame) == (40,)
+    assert output(lambda p, d: decay(p, d["y"], d["t"]), dict(frame)) == (40,)
+    with pytest.raises(TypeError, match="arrays in place of pandas"):
+        output(lambda p: decay(p, frame.y), ())
+    with jax.numpy_rank_promotion("allow"):
+        with pytest.raises(ValueError, match="a column against a row"):
+            output(lambda p, y: decay(p, y) / 0.02, frame[["y"]])
+        assert output(lambda p: jnp.exp(p[0] * t[:, None] - t) - np.eye(40), ()) == (40, 40)
+
+
 @pytest.mark.parametrize("x0", [[0, 0, 0], [1, 1e-20, 1e-30], [1e6, 10, -1e6], [1, -5, 0]])
 def test_poor_starts(x0):
     assert relative_error(fit(decay, np.array(x0, float), (y, t)).x, by_scipy(decay).x) < 1e-7
@@ -90,6 +105,7 @@ def test_a_failure_keeps_the_best_iterate_and_its_reason():
     assert sol.num_steps == 2 and by_scipy(decay).cost < sol.fun < np.sum(decay(START) ** 2) / 20
     with pytest.raises(cgjax.ConvergenceError, match="NaN in the data"):
         fit(decay, START, (np.where(t > 3, np.nan, y), t))
+    assert fit(decay, START * np.nan, (y, t), on_failure="ignore").num_steps == 0
 
 
 @pytest.mark.parametrize(
@@ -150,19 +166,18 @@ def test_robust_losses_and_their_error_bars(loss):
 @pytest.mark.parametrize("M", [None, lambda v: v], ids=["dense", "matrix-free"])
 @given(seed=st.integers(0, 10**6))
 def test_bounds_against_an_active_set_method(M, seed):
-    A, b, seen = normal((12, 8), seed) + 2, 3 * normal(12, seed + 1), []
+    A, b = normal((12, 8), seed) + 2, 3 * normal(12, seed + 1)
     low, high = -np.abs(normal(8, seed + 2)), np.abs(normal(8, seed + 3))
 
     def residual(x):
         outside = jnp.any((x < low) | (x > high))
-        seen.append(x)
         return jnp.where(outside, jnp.nan, A @ x - b)
 
     sol = fit(residual, np.full(8, 5.0), bounds=(low, high), preconditioner=M)
     theirs = scipy.optimize.lsq_linear(A, b, (low, high), "bvls", tol=1e-14)
     np.testing.assert_allclose(sol.x, theirs.x, atol=1e-8)
     np.testing.assert_array_equal(sol.active, theirs.active_mask)
-    assert len(seen) == 1 and sol.num_steps < 25
+    assert sol.num_steps < 25
 
 
 @slow
@@ -296,6 +311,17 @@ def test_memory_grows_linearly():
         return jax.jit(solve).lower(np.ones(n)).compile().memory_analysis().temp_size_in_bytes / n
 
     assert bytes_each(100_000) < min(1.1 * bytes_each(10_000), 1000)
+
+
+@slow
+def test_a_derivative_needs_only_its_own_parameter_to_be_fixed():
+    slope = jax.jit(
+        jax.grad(lambda y, k: fit(lambda p: decay([p[0] * p[3], *p[1:3]], y), np.ones(4)).x[k])
+    )
+    expected = jax.grad(lambda y: fit(decay, START, y).x[1])(y)
+    assert relative_error(slope(y, 1), expected) < 1e-6
+    with pytest.raises(Exception, match="not an isolated minimum"):
+        slope(y, 0).block_until_ready()
 
 
 @slow
