@@ -8,7 +8,6 @@ estimated. CG runs on that whitened operator, where one tolerance suits every di
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from cgjax._jax import fusion
 from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
@@ -204,6 +204,10 @@ def whitened(P: Whitener | None, v: Vector, adjoint: bool = False) -> Vector:
     return v if P is None else vec.cast_like(P._whiten(v, adjoint), v)
 
 
+def _outlined(P: Whitener | None, adjoint: bool) -> LinearMap:
+    return (lambda v: v) if P is None else fusion.outlined(lambda v: whitened(P, v, adjoint))
+
+
 class _Solves(NamedTuple):
     """The derivative is the sum over k of weights[k]·left[k]ᴴ dA right[k]."""
 
@@ -224,7 +228,8 @@ def _solve(
     key: PRNGKeyArray,
 ) -> tuple[Estimate, _Solves]:
     count, dtype = sampling.num_probes, vec.scalar_dtype(y)
-    whiten = functools.partial(whitened, P)
+    # Every use is on all the rows, so each of these is compiled once.
+    whiten, whiten_adjoint = (_outlined(P, adjoint) for adjoint in (False, True))
     if guess is not None:
         # Its best multiple, which is never worse than zero.
         energy = vec.dot(guess, product := A(guess))
@@ -233,13 +238,14 @@ def _solve(
         known, y = vec.dot(guess, vec.axpy(1, y, rest)), rest
     rows = jax.vmap(lambda k: vec.random_signs(k, y))(jax.random.split(key, count + with_y))
     if with_y:
-        rows = jax.tree.map(lambda c, u: c.at[-1].set(u), rows, whiten(y))
+        rows = jax.tree.map(lambda c, u: c.at[-1].set(u), rows, y)
+        rows = jax.tree.map(lambda c, u: c.at[-1].set(u[-1]), rows, jax.vmap(whiten)(rows))
     rtol = (1e-3 if vec.epsilon(y) < 1e-10 else 1e-2) if sampling.rtol is None else sampling.rtol
     limit = sampling.max_steps
     settings = Settings(jnp.asarray(rtol, dtype), jnp.zeros((), dtype), jnp.int32(limit), False)
-    total = quadrature(lambda v: whiten(A(whiten(v, True))), rows, count, settings, limit, least)
+    total = quadrature(lambda v: whiten(A(whiten_adjoint(v))), rows, count, settings, limit, least)
 
-    left, right = (jax.vmap(lambda v: whiten(v, True))(u) for u in (total.x, rows))
+    left, right = (jax.vmap(whiten_adjoint)(u) for u in (total.x, rows))
     value = total.value + (0 if P is None else P.logdet().astype(dtype))
     if guess is not None:
         value, left = value + known, jax.tree.map(lambda u, g: u.at[-1].add(g), left, guess)
