@@ -19,7 +19,9 @@ from cgjax._jax.cache import compiled
 from cgjax._jax.placement import gathered
 from cgjax._jax.transforms import is_traced
 from cgjax.gp import kernels
+from cgjax.gp.covariates import LinearMean
 from cgjax.gp.data import mean_at
+from cgjax.gp.local import LocalPosterior
 from cgjax.gp.prediction import Posterior
 from cgjax.gp.resources import Resources
 from cgjax.gp.solver import Solver
@@ -27,10 +29,11 @@ from cgjax.linear.controls import Controls
 from cgjax.operators.kernel_matrices.lattice import Grid, Lattice
 from cgjax.operators.kernel_matrices.neighbors import Pattern
 from cgjax.operators.kernel_matrices.points import Inputs, Split, pairwise
+from cgjax.operators.kernel_matrices.scattered import Cells
 
 File: TypeAlias = str | os.PathLike | IO[bytes]
 
-_KIND, _VERSION = "cgjax.gp.Posterior", 1
+_KIND, _VERSION = "cgjax.gp.Posterior", 2  # Version 2 adds cells, a likelihood and a linear mean.
 _CHECK_POINTS = 8  # points, whose kernel and mean are saved, to check the code that a user supplies
 # Another device may round those values differently: by this share of their range, and so many ε.
 _SAME_CODE, _ROUNDING = 1e-4, 64
@@ -74,7 +77,7 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     """
     header, groups = _read(file)
     kernel = _restored("kernel", header["kernel"], kernel, groups["kernel"])
-    mean = _restored("mean", header["mean"], mean, groups["mean"])
+    mean = _named(_restored("mean", header["mean"], mean, groups["mean"]), header.get("covariates"))
     X = Split(*groups["X"]) if len(groups["X"]) == 2 else groups["X"][0]
     found = compiled(_check_values, kernel, mean, X)
     for name, values, saved in zip(("kernel", "mean"), found, groups["witnesses"], strict=True):
@@ -93,17 +96,26 @@ def load(file: File, *, kernel: Callable | None = None, mean: Callable | None = 
     status, steps, norm, tolerance = groups["verdict"]
     columns = header["columns"]
     solver = Solver.new(controls, resources, columns and tuple(columns))
-    return with_factor(Posterior(status, steps, norm, tolerance, *model, X, weights, solver))
+    kind = LocalPosterior if groups.get("cells") else Posterior
+    if kind is LocalPosterior:
+        solver = solver.holding(Cells(*groups["cells"]), kernel, noise)
+    fields = (*model, X, weights, solver, header.get("likelihood"))
+    return with_factor(kind(status, steps, norm, tolerance, *fields))
 
 
 def _header(post: Posterior) -> dict:
     options, resources = post._solver.controls.forward, post._solver.resources
     names = ("rank", "memory_budget", "neighbors", "method")
+    linear = isinstance(post.mean, LinearMean)
+    mean = "linear" if linear else "zero" if post.mean is None else "constant"
     return {
         "kind": _KIND,
-        "version": _VERSION,
+        # The least that can read it.
+        "version": 2 if linear or post._likelihood or isinstance(post, LocalPosterior) else 1,
         "kernel": _formula(post.kernel),
-        "mean": None if callable(post.mean) else "zero" if post.mean is None else "constant",
+        "mean": None if callable(post.mean) else mean,
+        "covariates": post.mean.columns if linear else None,
+        "likelihood": post._likelihood,
         "resources": {name: getattr(resources, name) for name in names},
         "lattice": None if resources.grid is None else resources.grid.lattice,
         "rtol": None if options.rtol is None else float(options.rtol),
@@ -123,6 +135,7 @@ def _groups(post: Posterior) -> dict[str, list]:
         "X": post._X,
         "weights": post._weights,
         "grid": post._solver.resources.grid,
+        "cells": post._solver.M if isinstance(post, LocalPosterior) else None,
         "witnesses": compiled(_check_values, post.kernel, post.mean, post._X),
     }
     return {name: list(filter(_is_saved, jax.tree.leaves(tree))) for name, tree in groups.items()}
@@ -137,7 +150,7 @@ def _check_values(kernel: Callable, mean: Any, X: Inputs) -> tuple[Array, Array]
     X = jax.tree.map(lambda u: u[:: -(-len(u) // _CHECK_POINTS)], gathered(X))
     # Close pairs too, since all others may be uncorrelated under both of two kernels.
     near = jax.tree.map(lambda u: jnp.vstack([u + 4.0**-k * (u[::-1] - u) for k in range(8)]), X)
-    return pairwise(kernel, X, near), mean_at(mean, X)
+    return pairwise(kernel, X, near), mean_at(None if isinstance(mean, LinearMean) else mean, X)
 
 
 def _are_same(values: np.ndarray, saved: np.ndarray) -> bool:
@@ -156,7 +169,7 @@ def _formula(kernel: Any) -> list | None:
 
 def _built(formula: Any) -> Any:
     if isinstance(formula, str):
-        return {"zero": None, "constant": np.zeros(())}[formula]
+        return {"zero": None, "constant": np.zeros(()), "linear": LinearMean(np.zeros(1))}[formula]
     name, *parts = formula
     return kernels.BY_NAME[name](*(map(_built, parts) if parts else [1.0]))
 
@@ -175,6 +188,10 @@ def _restored(name: str, formula: Any, given: Any, arrays: list) -> Any:
         )
     saved = iter(arrays)
     return jax.tree.unflatten(structure, [next(saved) if _is_saved(u) else u for u in leaves])
+
+
+def _named(mean: Any, columns: list | None) -> Any:
+    return mean._with(columns=tuple(columns)) if columns else mean
 
 
 def _read(file: File) -> tuple[dict, dict[str, list]]:

@@ -1,5 +1,6 @@
 """How calls meet JAX's transformations: tracers, derivatives, and the batches of `vmap`."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -75,11 +76,58 @@ def depending_on(tree: T, source: Any) -> T:
 def first_order_only(tree: T) -> T:
     """For a derivative rule that holds `tree` fixed, and so must not be differentiated again."""
     return no_derivative(
-        "A log-determinant, a likelihood or a low-rank factor from cgjax has first derivatives "
-        "only. For a second, take finite differences of the gradient with a fixed key, or use a "
-        "Cholesky factor.",
+        "A log-determinant or a low-rank factor from cgjax has first derivatives only. For a "
+        "second, take finite differences of the gradient with a fixed key, or use a Cholesky "
+        "factor. A Gaussian process's likelihood has them in the arrays that its kernel holds.",
         tree,
     )
+
+
+def first_derivative_fixed(tree: T) -> T:
+    """`tree`, but a first derivative through it is a constant to any further derivative."""
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(_linearised(arrays), rest)
+
+
+@jax.custom_jvp
+def _linearised(tree: T) -> T:
+    return tree
+
+
+def _linearised_jvp(primals: tuple, tangents: tuple) -> tuple:
+    return stop_gradient(primals[0]), tangents[0]
+
+
+_linearised.defjvp(_linearised_jvp, symbolic_zeros=True)
+
+
+def varying(tree: T, tangent: Any) -> tuple[T, T]:
+    """In a rule of `eqx.filter_custom_jvp`: the leaves that have a tangent, and the others."""
+    return eqx.partition(tree, jax.tree.map(lambda _, change: change is not None, tree, tangent))
+
+
+@eqx.filter_custom_jvp
+def with_gradient_at_once(fun: Callable[[], tuple[Array, T]]) -> tuple[Array, T]:
+    """`fun()`, a number and some constants, where `fun` is a pytree.
+
+    Its gradient is found with its value. A loop over it then keeps only that for the backward
+    pass, and has nothing to compute again.
+    """
+    return fun()
+
+
+@with_gradient_at_once.def_jvp
+def _with_gradient_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    moving, rest = varying(primals[0], tangents[0])
+    result, gradient = jax.value_and_grad(lambda u: eqx.combine(u, rest)(), has_aux=True)(moving)
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[0]), strict=True)
+    terms = (jnp.sum(slope * change).astype(result[0].dtype) for slope, change in pairs)
+    return result, (sum(terms, jnp.zeros_like(result[0])), jax.tree.map(jnp.zeros_like, result[1]))
+
+
+def zeros_of(fun: Callable, *args: Any) -> Any:
+    """Zeros in place of `fun(*args)`, so that a loop can begin with that call."""
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(fun, *args))
 
 
 def any_in_batch(flag: Array) -> Array:

@@ -11,7 +11,9 @@ from cgjax._jax.closure import Closure
 from cgjax._jax.placement import gathered
 from cgjax.core import arguments
 from cgjax.core.vectors import common_dtype
+from cgjax.gp.covariates import LinearMean
 from cgjax.gp.kernels import is_term
+from cgjax.gp.responses import Likelihood, Observed
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.lattice import as_inputs
 from cgjax.operators.kernel_matrices.points import (
@@ -25,9 +27,12 @@ from cgjax.operators.kernel_matrices.points import (
 )
 
 
-def as_data(kernel: Any, X: Any, y: Any, noise_variance: Any) -> tuple[Inputs, Array, Array]:
-    """The last three in the dtype of the data, which parameters never widen."""
+def as_data(
+    kernel: Any, X: Any, y: Any, noise_variance: Any, likelihood: Any
+) -> tuple[Inputs, Array | Observed, Array]:
+    """X, y and the noise, in the dtype of the data, which parameters never widen."""
     check_kernel(kernel)
+    _check_likelihood(likelihood, noise_variance)
     y = arguments.as_array("y", y)
 
     def dtype_for(points: Array) -> Any:
@@ -44,12 +49,27 @@ def as_data(kernel: Any, X: Any, y: Any, noise_variance: Any) -> tuple[Inputs, A
         )
     arguments.check_finite("y", y)
     # Only X stays sharded, which tells the kernel matrix how to split its rows.
-    y, noise = gathered((y, as_noise(noise_variance, n)))
-    return offsets.checked("X", kernel, X, X), y.reshape(-1).astype(dtype), noise.astype(dtype)
+    y, noise = gathered((y, as_noise(noise_variance if likelihood is None else 1.0, n)))
+    with jax.ensure_compile_time_eval():  # Labels that are concrete can then be checked under jit.
+        y = y.reshape(-1).astype(dtype)
+    data = y if likelihood is None else likelihood._checked(y)
+    return offsets.checked("X", kernel, X, X), data, noise.astype(dtype)
+
+
+def _check_likelihood(likelihood: Any, noise_variance: Any) -> None:
+    if not isinstance(likelihood, Likelihood | None):
+        raise TypeError(
+            f"`likelihood` must be `gp.Bernoulli()`, `gp.Poisson()` or None, not {likelihood!r}."
+        )
+    if (likelihood is None) == (noise_variance is None):
+        raise TypeError(
+            "Pass either `noise_variance`, for a regression, or `likelihood=`, for labels or "
+            "counts, but not both."
+        )
 
 
 def as_mean(mean: Any) -> Any:
-    if mean is None or callable(mean):
+    if mean is None or callable(mean) or isinstance(mean, LinearMean):
         return mean
     mean = arguments.as_array("mean", mean)
     if mean.shape != ():
@@ -74,6 +94,8 @@ def trace_model(kernel: Any, mean: Any, X: Inputs) -> tuple[Any, Any]:
 
 
 def mean_at(mean: Any, X: Inputs) -> Float[Array, " n"]:
+    if isinstance(mean, LinearMean):
+        return mean._values(len(rounded(X)), rounded(X).dtype)
     mean, X = offsets.mean_on(mean, X), offsets.joined(X)
     if not callable(mean):
         return jnp.full(len(X), 0 if mean is None else mean, X.dtype)

@@ -27,7 +27,7 @@ from cgjax.operators.kernel_matrices.points import pairwise
 _GROWTH = 16  # of the shift, from one try to the next
 _ROUNDING_SHIFT = 64  # In ε·trace. A matrix that needs more is indefinite, not just singular.
 _NEGLIGIBLE = 1e-4  # nats for each point: a rounding error below this is reported as none
-_HOPELESS = 0.1  # and one above this, as a failure
+HOPELESS = 0.1  # and one above this, as a failure
 _AT_ONCE = 2000  # points. Blocks halve the work and bound the temporaries, but take more compiling.
 _TEMPORARIES = 128  # in the gradient of a kernel, at most. Three terms on eight inputs have 35.
 _SPLIT = 768  # An inverse larger than this is quicker by blocks.
@@ -56,7 +56,7 @@ def entries(K: KernelMatrix) -> Float[Array, "n n"]:
     return K.store(sys.maxsize).stored[:n, :n] + jnp.diag(K.noise)  # type: ignore[index]
 
 
-def _lower(A: Array) -> Array:
+def lower_factor(A: Array) -> Array:
     # LAPACK reads by columns, and so takes the transpose with no copy.
     return lax.linalg.cholesky(A.T, symmetrize_input=False)
 
@@ -75,7 +75,7 @@ def cholesky(A: Float[Array, "n n"]) -> Cholesky:
 
     def attempt(carry: tuple) -> tuple:
         shift = carry[1]
-        factor = Cholesky(_lower(jnp.where(identity, A + shift * trace, A)), shift)
+        factor = Cholesky(lower_factor(jnp.where(identity, A + shift * trace, A)), shift)
         return factor, jnp.maximum(_GROWTH * shift, 4 * vec.epsilon(A) / len(A) ** 0.5)
 
     zero = jnp.zeros_like(trace)
@@ -133,7 +133,7 @@ def exactly(
 ) -> tuple[Estimate, Array, Cholesky]:
     """log det K + yᵀK⁻¹y with its first derivatives; and, with none, K⁻¹y and the factor."""
     A, fixed, n = entries(stop_gradient(K)), stop_gradient(y), len(y)
-    factor = Cholesky(_lower(A), jnp.zeros((), A.dtype))
+    factor = Cholesky(lower_factor(A), jnp.zeros((), A.dtype))
     weights, pivots = factor(fixed), jnp.diag(factor.lower)
     value = 2 * jnp.log(pivots).sum() + vec.dot(fixed, weights)
 
@@ -142,7 +142,7 @@ def exactly(
         (~(jnp.isfinite(A).all() & jnp.isfinite(fixed).all()), Status.NON_FINITE),
         (~(pivots[-1] > 0), Status.NOT_POSITIVE_DEFINITE),
         (~jnp.isfinite(value), Status.NON_FINITE),
-        (rounding > _HOPELESS * jnp.maximum(n, vec.dot(fixed, weights)), Status.STAGNATED),
+        (rounding > HOPELESS * jnp.maximum(n, vec.dot(fixed, weights)), Status.STAGNATED),
         otherwise=Status.CONVERGED,
     )
     stderr = jnp.where(rounding < _NEGLIGIBLE * n, 0, rounding)

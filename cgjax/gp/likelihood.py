@@ -15,15 +15,19 @@ from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.vectors import LinearMap, Scalar, Vector
+from cgjax.gp import blocks, laplace
 from cgjax.gp.data import as_data, as_mean, mean_at, trace_model
 from cgjax.gp.dense import exactly
+from cgjax.gp.hessian import twice_differentiable
 from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose  # Pickles need `Resources`.
+from cgjax.gp.responses import Likelihood, Observed
+from cgjax.linear.controls import Controls
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling, as_factored, estimate, if_symmetric
 from cgjax.operators.base import Factored, Whitener
 from cgjax.operators.coerce import as_operand, as_operator
-from cgjax.operators.kernel_matrices.lattice import Grid
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
-from cgjax.operators.kernel_matrices.points import Inputs
+from cgjax.operators.kernel_matrices.points import Inputs, Marked
+from cgjax.operators.kernel_matrices.scattered import ScatteredMatrix
 from cgjax.operators.tracing import compiled_system, trace_system
 
 
@@ -68,11 +72,12 @@ def density(total: Estimate, n: int) -> Estimate:
 
 def log_marginal_likelihood(
     kernel: Callable,
-    X: ArrayLike | Grid,
+    X: ArrayLike | Marked,
     y: ArrayLike,
-    noise_variance: ArrayLike,
+    noise_variance: ArrayLike | None = None,
     *,
     key: PRNGKeyArray,
+    likelihood: Likelihood | None = None,
     mean: Any = None,
     method: Method = "auto",
     rank: int | None = None,
@@ -84,17 +89,20 @@ def log_marginal_likelihood(
 ) -> Estimate:
     """log p(y | X), summed over the data: exact if there are few, else with a standard error.
 
-    `.value` has first derivatives in the kernel, the noise, the mean, `X` and `y`.
+    `.value` has first and second derivatives in the kernel, the noise, the mean, `X` and `y`.
 
     Args:
         kernel: One of ours, or any function `k(x, z)` of two points of shape (d,). With one input,
             it may take two scalars.
-        X: The inputs, of shape (n, d) or (n,), or a `grid`. Dates count as days since 1970.
+        X: The inputs, of shape (n, d) or (n,), a `grid` or `scattered` points. Dates count as
+            days since 1970.
         y: The targets, of shape (n,) or (n, 1).
-        noise_variance: One number, or one for each point.
+        noise_variance: One number, or one for each point. Leave it out with a `likelihood`.
         key: For the probes and the preconditioner.
-        mean: A constant, or a function of one point. The default is zero.
-        method: "cholesky", "cg", or "auto", which is Cholesky up to 3,000 points.
+        likelihood: `Bernoulli()` for labels or `Poisson()` for counts, by Laplace's approximation.
+        mean: A constant, a function of one point, or a `LinearMean`. The default is zero.
+        method: "cholesky", "cg", or "auto", which is Cholesky up to 3,000 points. On `scattered`
+            points, only "cholesky" has an effect: it makes the result exact.
         rank: If given, CG runs with a pivoted Cholesky preconditioner of this rank; 0 means none.
         num_probes, max_steps, on_failure: As for `cgjax.logdet`.
         rtol: The loosest that the solves may be. In float64 the default is n/10⁶, kept between
@@ -110,34 +118,60 @@ def log_marginal_likelihood(
         -1.2655
     """
     check_policy(on_failure)
-    inputs, y, noise = as_data(kernel, X, y, noise_variance)
+    inputs, data, noise = as_data(kernel, X, y, noise_variance, likelihood)
     settings = (
         choose(kernel, X, inputs, method, rank, memory_budget),
         Sampling(num_probes, rtol, max_steps),
+        on_failure,
     )
-    model = (*trace_model(kernel, as_mean(mean), inputs), noise, inputs, y)
-    return enforce(compiled(likelihood, *model, arguments.as_key(key), *settings), on_failure)
+    model = (*trace_model(kernel, as_mean(mean), inputs), noise, inputs, data)
+    return enforce(compiled(marginal, *model, arguments.as_key(key), *settings), on_failure)
 
 
-def likelihood(
+def marginal(
     kernel: Callable,
     mean: Any,
     noise: Array,
     X: Inputs,
+    y: Array | Observed,
+    key: PRNGKeyArray,
+    resources: Resources,
+    sampling: Sampling,
+    on_failure: OnFailure = "nan",
+) -> Estimate:
+    """The policy is for the solves that differentiate a mode."""
+    K, prior = resources.matrix(kernel, X, noise), mean_at(mean, X)
+    if not isinstance(y, Observed):
+        return _gaussian(K, y - prior, key, resources, sampling)
+    controls = Controls.checked(len(prior), None, 0.0, None, on_failure).accepting(())
+    mode = laplace.find_mode(problem := laplace.Problem(K, prior, y, key, controls, resources))
+    settings = (key, resources, sampling, mode.M)
+    return laplace.likelihood(problem, mode, lambda K, y: (_gaussian(K, y, *settings), None))[0]
+
+
+def _gaussian(
+    K: KernelMatrix,
     y: Array,
     key: PRNGKeyArray,
     resources: Resources,
     sampling: Sampling,
+    M: Any = None,
 ) -> Estimate:
-    K, y = resources.matrix(kernel, X, noise), y - mean_at(mean, X)
-    if resources.method == "cholesky":
-        return density(exactly(K, y, resources.memory_budget)[0], len(y))
-    pivot_key, probe_key = jax.random.split(key)
-    # Only the solves use the stored matrix, so the backward pass holds nothing of size n².
-    stored = resources.stored(stop_gradient(K))
-    P = resources.precondition(K, stored, pivot_key)
-    least = 0.0 if P is None else P.least_eigenvalue(K.noise)
-    return sampled(K, stored, P, y, probe_key, sampling, least)[0]
+    """log N(y; 0, K). CG builds a preconditioner unless it is given one."""
+    if isinstance(K, ScatteredMatrix):
+        return density(blocks.estimate(K, y), len(y))
+
+    def once(K: KernelMatrix, y: Array) -> Estimate:
+        if resources.method == "cholesky":
+            return density(exactly(K, y, resources.memory_budget)[0], len(y))
+        pivot_key, probe_key = jax.random.split(key)
+        # Only the solves use the stored matrix, so the backward pass holds nothing of size n².
+        stored = resources.stored(stop_gradient(K))
+        P = resources.precondition(K, stored, pivot_key) if M is None else M
+        least = 0.0 if P is None else P.least_eigenvalue(K.noise)
+        return sampled(K, stored, P, y, probe_key, sampling, least)[0]
+
+    return twice_differentiable(once, K, y, key, resources, sampling)
 
 
 def sampled(

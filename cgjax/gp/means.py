@@ -35,11 +35,7 @@ def shared_lattice(grid: Grid, X_new: Any) -> Nodes | None:
     """None if an FFT cannot serve or would not pay. Traced points may want their derivatives."""
     if is_traced(X_new):
         return None
-    if (
-        cells := grid.lattice.locate(
-            on_host("X_new", np.asarray(X_new) if isinstance(X_new, Grid) else X_new)
-        )
-    ) is None:
+    if (cells := grid.lattice.locate(on_host("X_new", X_new))) is None:
         return None
     corner = np.minimum(cells.min(axis=0, keepdims=True), 0)
     shape = tuple((np.maximum(cells.max(axis=0) + 1, grid.lattice.shape) - corner[0]).tolist())

@@ -11,6 +11,7 @@ from cgjax.core import arguments
 from cgjax.operators.kernel_matrices.lattice import NEIGHBORS, Grid
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 from cgjax.operators.kernel_matrices.points import Inputs, rounded
+from cgjax.operators.kernel_matrices.scattered import Scattered, matrix_of
 from cgjax.operators.kernel_matrices.toeplitz import matrix_on, usable_grid
 from cgjax.preconditioners.cholesky import factorise
 from cgjax.preconditioners.low_rank import LowRank, default_rank
@@ -71,6 +72,21 @@ class Resources(eqx.Module):
         return vecchia_of_rest(K, stored, self.rank, self.neighbors, optional, key)
 
 
+class ScatteredResources(Resources):
+    """Small Cholesky factors serve, so nothing is stored or preconditioned."""
+
+    points: Scattered
+
+    def for_posterior(self, X: Inputs) -> Resources:
+        return self
+
+    def matrix(self, kernel: Callable, X: Inputs, noise: Array) -> KernelMatrix:
+        return matrix_of(kernel, X, noise, self.points)
+
+    def stored(self, K: KernelMatrix) -> KernelMatrix:
+        return K
+
+
 def choose(
     kernel: Callable, given: Any, X: Inputs, method: Any, rank: Any, memory_budget: Any
 ) -> Resources:
@@ -79,6 +95,8 @@ def choose(
     budget, (n, d) = arguments.static_count("memory_budget", memory_budget), rounded(X).shape
     if rank is not None and method == "cholesky":
         raise ValueError('`rank` is that of CG\'s preconditioner. Leave it out with "cholesky".')
+    if isinstance(given, Scattered) and method != "cholesky":
+        return ScatteredResources(0, budget, 0, "auto", None, given)
     sharded = placement.row_sharding(rounded(X)) is not None
     small = n <= _CROSSOVER and _fits("gradient", X, budget) and not sharded
     if method == "cholesky" or (method == "auto" and rank is None and small):

@@ -16,7 +16,7 @@ from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Flag
 from cgjax.gp import dense
 from cgjax.gp.data import trace_model
-from cgjax.gp.resources import Resources
+from cgjax.gp.resources import Resources, ScatteredResources
 from cgjax.linear.controls import Controls, Settings
 from cgjax.operators.kernel_matrices.frames import Columns
 from cgjax.operators.kernel_matrices.matrix import kernel_matrix
@@ -55,13 +55,15 @@ class Factorisation(eqx.Module):
 
 class Solver(eqx.Module):
     M: Any
-    """A `Factorisation` or a preconditioner, as `resources.method` says; or None."""
+    """A `Factorisation` or a preconditioner, as `resources.method` says; `Cells`; or None."""
     controls: Controls  # of `StoredSettings`
     resources: Resources
     columns: Columns = eqx.field(static=True, default=None)  # of `X`, if it was a data frame
 
     @classmethod
     def new(cls, controls: Controls, resources: Resources, columns: Columns = None) -> "Solver":
+        if isinstance(resources, ScatteredResources):  # Predictions need only its cells.
+            resources = Resources(0, resources.memory_budget, 0, "auto", None)
         return cls(None, _converted(controls, StoredSettings), resources, columns)
 
     @property

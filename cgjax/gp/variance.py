@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from cgjax._jax import loops
 from cgjax._jax.cache import compiled, is_eager
@@ -47,8 +47,13 @@ class Query(NamedTuple):
         K = kernel_matrix(self.kernel, offsets.alike(self.X, self.X_new), self.noise)
         return K, offsets.joined(self.X_new)
 
+    def matrix(self, resources: Resources) -> KernelMatrix:
+        """For many products."""
+        X = offsets.alike(self.X, self.X_new)
+        return resources.stored(resources.matrix(self.kernel, X, self.noise))
 
-class _Direct(Result):
+
+class Direct(Result):
     """Variances or a covariance from Cholesky factors."""
 
     x: Array = eqx.field(metadata=BULKY)
@@ -61,42 +66,49 @@ class _Direct(Result):
         )
 
 
-def _direct(covariance: Array, definite: Flag) -> _Direct:
+def direct(covariance: Array, definite: Flag) -> Direct:
     status = first_status(
         (~jnp.isfinite(covariance).all(), Status.NON_FINITE),
         (~definite.all(), Status.NOT_POSITIVE_DEFINITE),
         otherwise=Status.CONVERGED,
     )
-    return _Direct(status, covariance)
+    return Direct(status, covariance)
 
 
 def by_factor(
     query: Query, joint: bool, progress: bool, factor: Cholesky, current: Flag | None
-) -> _Direct:
-    """`current` says whether `factor` is that of the query's matrix. None means that it is."""
+) -> Direct:
     K, Z = query.unpacked()
+    return with_factor(lambda factor: _by_factor(K, Z, factor, joint, progress), K, factor, current)
 
-    def reusing() -> _Direct:
-        return _by_factor(K, Z, as_factor_of(entries(K), stop_gradient(factor)), joint, progress)
 
-    def refactoring() -> _Direct:
-        return _by_factor(K, Z, cholesky(entries(K)), joint, progress)
+def with_factor(use: Callable, K: KernelMatrix, factor: Cholesky, current: Flag | None) -> Direct:
+    """`current` says whether `factor` is that of `K`. None means that it is."""
+
+    def reusing() -> Direct:
+        return use(as_factor_of(entries(K), stop_gradient(factor)))
+
+    def refactoring() -> Direct:
+        return use(cholesky(entries(K)))
 
     # Both branches go all the way, since one that gave a factor would copy it.
     return reusing() if current is None else lax.cond(any_in_batch(~current), refactoring, reusing)
 
 
-def _by_factor(
-    K: KernelMatrix, Z: Points, factor: Cholesky, joint: bool, progress: bool
-) -> _Direct:
+def _by_factor(K: KernelMatrix, Z: Points, factor: Cholesky, joint: bool, progress: bool) -> Direct:
     def explain(Z: Points) -> Array:
         whitened = factor.whiten(pairwise(K.k, Z, K.X).T).T
         return whitened if joint else jnp.sum(whitened**2, axis=1)
 
-    explained = _in_batches(explain, Z, max(_SOLVES, _ENTRIES // len(K.X)), progress)
+    explained = in_batches(explain, Z, batch_size(K), progress)
     if joint:
-        return _direct(pairwise(K.k, Z, Z) - matmul(explained, explained.T), factor.definite)
-    return _direct(jnp.maximum(pointwise(K.k, Z) - explained, 0), factor.definite)
+        return direct(pairwise(K.k, Z, Z) - matmul(explained, explained.T), factor.definite)
+    return direct(jnp.maximum(pointwise(K.k, Z) - explained, 0), factor.definite)
+
+
+def batch_size(K: KernelMatrix) -> int:
+    """Of right-hand sides for a Cholesky factor."""
+    return max(_SOLVES, _ENTRIES // len(K.X))
 
 
 def by_solves(
@@ -107,27 +119,41 @@ def by_solves(
     controls: Controls,
     resources: Resources,
 ) -> Solution:
-    X, Z = offsets.alike(query.X, query.X_new), offsets.joined(query.X_new)
-    K = resources.stored(resources.matrix(query.kernel, X, query.noise))
-    controls = controls.with_floor_cap(jnp.asarray(FLOOR_CAP, Z.dtype))  # v itself may be inexact.
+    K, Z = query.matrix(resources), offsets.joined(query.X_new)
 
-    def explain(z: Array) -> tuple[Any, Solution]:
-        k = pairwise(K.k, z[None], K.X)[0]
-        sol = solve_system(Request(K, M, k, None, controls))
+    def explain(z: Array, solve: Callable) -> tuple[Any, Solution]:
+        sol = solve(k := pairwise(K.k, z[None], K.X)[0])
         v, r = sol.x, k - K(sol.x)
         # 2kᵀv − vᵀKv falls short of kᵀK⁻¹k by the squared error of v, whatever v is.
-        explained = (k, v, r) if joint else vec.dot(v, k + r)
-        return explained, eqx.tree_at(lambda s: s.x, sol, jnp.zeros(()))
+        return (k, v, r) if joint else vec.dot(v, k + r), sol
 
-    # An FFT gains nothing from more columns, and each takes a padded lattice.
-    limit = _SOLVES if resources.grid is None else 8
-    explained, sol = _in_batches(jax.vmap(explain), Z, limit, progress)
+    explained, sol = with_solves(explain, Z, K, progress, M, controls, resources)
     if joint:
         k, v, r = explained
         covariance = pairwise(K.k, Z, Z) - matmul(k, v.T) - matmul(v, r.T)
     else:
         covariance = jnp.maximum(pointwise(K.k, Z) - explained, 0)
-    return dataclasses.replace(sol, x=covariance, _accepted=controls.forward.accepted)
+    return dataclasses.replace(sol, x=covariance)
+
+
+def with_solves(
+    use: Callable,
+    rows: Array,
+    K: KernelMatrix,
+    progress: bool,
+    M: LinearMap | None,
+    controls: Controls,
+    resources: Resources,
+) -> tuple[Any, Solution]:
+    """`use(row, solve)` for each row. It gives a result, and the one `Solution` behind it."""
+    controls = controls.with_floor_cap(jnp.asarray(FLOOR_CAP, K.X.dtype))  # x may be inexact.
+
+    def one(row: Array) -> tuple[Any, Solution]:
+        result, sol = use(row, lambda b: solve_system(Request(K, M, b, None, controls)))
+        return result, dataclasses.replace(sol, x=None, _accepted=controls.forward.accepted)
+
+    # An FFT gains nothing from more columns, and each takes a padded lattice.
+    return in_batches(jax.vmap(one), rows, _SOLVES if resources.grid is None else 8, progress)
 
 
 def neighbors_on_grid(query: Query, grid: Grid | None, count: int) -> np.ndarray | None:
@@ -138,7 +164,7 @@ def neighbors_on_grid(query: Query, grid: Grid | None, count: int) -> np.ndarray
     scale = np.array(lattice.spacing) * np.asarray(compiled(_reach, query, grid))
 
     def scaled(X: Inputs) -> np.ndarray:
-        return (np.array(jax.tree.leaves(X), float).sum(axis=0) - lattice.origin) / scale
+        return (offsets.on_host(X) - lattice.origin) / scale
 
     return nearest_on_host(scaled(query.X), scaled(query.X_new), count)
 
@@ -156,31 +182,44 @@ def _reach(query: Query, grid: Grid) -> Float[Array, " d"]:
 
 
 def by_neighbors(
-    query: Query, count: int, known: Int[Array, "m count"] | None, progress: bool
-) -> _Direct:
-    """Fewer data can only leave more variance. The neighbours are searched for unless `known`."""
+    query: Query, count: int, known: Array | None, progress: bool, leave_out: bool = False
+) -> Direct:
+    """Fewer data can only leave more variance. The neighbours are searched for unless `known`.
+
+    To `leave_out` each training point's own datum, it must be asked for all, with one more each.
+    """
     K, Z = query.unpacked()
     fixed = stop_gradient(K)
     diagonal = pointwise(fixed.k, fixed.X)
 
     def explain(row: tuple) -> tuple[Array, Flag]:
-        z, own, near = row
+        i, z, own, near = row
         if near is None:
             covariances = pairwise(fixed.k, stop_gradient(z)[None], fixed.X)[0]
             near = nearest(covariances, stop_gradient(own), diagonal, count)
+        if leave_out:
+            near = near[jnp.argsort(near == i)[:-1]]
         X = K.X[near]
         factor = cholesky(pairwise(K.k, X, X) + jnp.diag(K.noise[near]))
         return jnp.sum(factor.whiten(pairwise(K.k, z[None], X)[0]) ** 2), factor.definite
 
     limit = min(_LOCAL_ENTRIES // count**2, _ENTRIES // (len(K.X) if known is None else 1))
-    rows = (Z, prior := pointwise(K.k, Z), known)
-    explained, definite = _in_batches(
+    rows = (jnp.arange(len(Z), dtype=jnp.int32), Z, prior := pointwise(K.k, Z), known)
+    explained, definite = in_batches(
         jax.checkpoint(jax.vmap(explain)), rows, max(limit, 1), progress
     )
-    return _direct(jnp.maximum(prior - explained, 0), definite)
+    return direct(jnp.maximum(prior - explained, 0), definite)
 
 
-def _in_batches(fun: Callable, rows: Any, limit: int, progress: bool) -> Any:
+def left_out(covariances: Array, units: Array, solved: Array) -> Array:
+    """The variance at training point i without its datum, from kᵢ, eᵢ and K⁻¹eᵢ, along rows.
+
+    It is 1/(K⁻¹)ᵢᵢ less the noise, in a form that does not cancel where the noise is large.
+    """
+    return jnp.maximum(jnp.sum(covariances * solved, axis=-1) / jnp.sum(units * solved, axis=-1), 0)
+
+
+def in_batches(fun: Callable, rows: Any, limit: int, progress: bool) -> Any:
     if not progress:
         return loops.in_batches(fun, rows, limit)
     index = jnp.arange(1, len(jax.tree.leaves(rows)[0]) + 1, dtype=jnp.int32)

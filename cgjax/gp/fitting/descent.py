@@ -10,21 +10,22 @@ from jax import lax
 from jaxtyping import Array
 
 from cgjax._jax import loops
+from cgjax._jax.transforms import zeros_of
 from cgjax.core import vectors as vec
 from cgjax.core.progress import Progress
 from cgjax.core.vectors import Scalar
-from cgjax.gp.fitting.objective import Evaluation, Objective, Outcome, evaluate, rise, zeros_of
-from cgjax.gp.likelihood import likelihood
+from cgjax.gp.fitting.objective import Evaluation, Objective, Outcome, evaluate, rise
+from cgjax.gp.likelihood import marginal
 
 _SETTLED = 0.01  # nats: a run of steps that each change the likelihood by less ends the fit
 
 
 def descend(objective: Objective, optimizer: Any, num_steps: int, progress: bool) -> Outcome:
-    unknowns, X, y, key, resources, sampling, _ = objective
-    n, start = len(y), unknowns.zero
+    unknowns, X, y, key, resources, sampling, _, observed, _ = objective
+    n, start, data = len(y), unknowns.zero, y if observed is None else observed
 
     def at(params: Array) -> tuple:
-        return likelihood(*unknowns.decode(params), X, y, key, resources, sampling), None
+        return marginal(*unknowns.decode(params), X, data, key, resources, sampling), None
 
     @jax.jit  # Traced once for both of its uses.
     def loss_at(params: Array) -> Evaluation:

@@ -18,7 +18,7 @@ from cgjax.core import arguments
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, nan_unless, padded
 from cgjax.core.vectors import Flag
-from cgjax.gp.conditioning import Solved, assembled, solve_weights
+from cgjax.gp.conditioning import Conditioned, assembled, conditioned, for_posterior
 from cgjax.gp.data import as_data, as_mean, mean_at
 from cgjax.gp.fitting import start
 from cgjax.gp.fitting.descent import descend
@@ -32,15 +32,16 @@ from cgjax.gp.fitting.unknowns import (
     noise_floor,
     prior_variance,
 )
+from cgjax.gp.laplace import pseudo_data
 from cgjax.gp.prediction import Posterior
 from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose
+from cgjax.gp.responses import Likelihood, Observed
 from cgjax.gp.solver import Solver
 from cgjax.linear.controls import Controls
 from cgjax.linear.logdet import NUM_PROBES, Estimate, Sampling
 from cgjax.nonlinear.optimizer import nonlinear_cg
 from cgjax.operators.kernel_matrices.frames import columns_of
-from cgjax.operators.kernel_matrices.lattice import Grid
-from cgjax.operators.kernel_matrices.points import Inputs
+from cgjax.operators.kernel_matrices.points import Inputs, Marked, rounded
 
 _FOR_MANY_UNKNOWNS = nonlinear_cg(memory=11, gtol=0)  # The fit has a test of its own.
 _NO_DERIVATIVE = (
@@ -60,11 +61,12 @@ _STOPPED_SHORT = (
 
 def fit(
     kernel: Callable,
-    X: ArrayLike | Grid,
+    X: ArrayLike | Marked,
     y: ArrayLike,
-    noise_variance: ArrayLike,
+    noise_variance: ArrayLike | None = None,
     *,
     key: PRNGKeyArray,
+    likelihood: Likelihood | None = None,
     mean: Any = None,
     fixed: str | Sequence[str] = (),
     optimizer: optax.GradientTransformation | None = None,
@@ -83,7 +85,7 @@ def fit(
     learned as it stands. Noise that is given for each point keeps its proportions.
 
     Args:
-        kernel, X, y, noise_variance, key, mean: As for `log_marginal_likelihood`.
+        kernel, X, y, noise_variance, key, likelihood, mean: As for `log_marginal_likelihood`.
         fixed: Names of what is not to be learned, such as "noise_variance", "mean", "period" or
             "kernel.left.variance".
         optimizer: An optax optimiser, to run from the values as given. The default is Fisher
@@ -98,9 +100,10 @@ def fit(
     """
     check_policy(on_failure)
     arguments.check_flag("progress", progress)
-    inputs, y, noise = as_data(kernel, X, y, noise_variance)
+    inputs, data, noise = as_data(kernel, X, y, noise_variance, likelihood)
     key, model = arguments.as_key(key), Model(kernel, as_mean(mean), noise)
     free = learnable(model, fixed)
+    free = free if likelihood is None else (*free[:-1], False)
     if free[-1] and not is_traced(noise) and not noise.max() > 0:
         raise ValueError(
             "`noise_variance` must start above zero, to be learned. To keep it, pass "
@@ -109,17 +112,17 @@ def fit(
     if not isinstance(optimizer, optax.GradientTransformation | None):
         raise TypeError(f"`optimizer` must be an optax optimiser, not {type(optimizer).__name__}.")
     resources = choose(kernel, X, inputs, method, rank, memory_budget)
-    controls = Controls.checked(len(y), None, 0.0, None, on_failure)
+    controls = Controls.checked(len(rounded(inputs)), None, 0.0, None, on_failure)
     steps = arguments.static_count("num_steps", num_steps)
     settings = controls, resources, Sampling(num_probes, None, 2000), optimizer, steps, progress
-    problem = no_derivative(_NO_DERIVATIVE, (model, inputs, y))
+    problem = no_derivative(_NO_DERIVATIVE, (model, inputs, data))
     learned, end, solved, noise_floored = compiled(_fit, free, *problem, key, *settings)
     if on_failure != "ignore" and not is_traced(end) and (noise_floored or end.stopped_short):
         message = _NOISE_FLOORED if noise_floored else _STOPPED_SHORT
-        warnings.warn(message.format(y.dtype), stacklevel=2)
+        warnings.warn(message.format(noise.dtype), stacklevel=2)
     kernel, mean, noise = eqx.combine(learned, model)
-    solver = Solver.new(controls, resources.for_posterior(inputs), columns_of(X))
-    post = assembled(solved, kernel, mean, noise, inputs, solver, _padded(end))
+    solver = Solver.new(controls, for_posterior(resources, inputs, data), columns_of(X))
+    post = assembled(solved, kernel, mean, noise, inputs, solver, likelihood, _padded(end))
     return enforce(enforce(_Fit(end.last.status, end.last, post), on_failure).posterior, on_failure)
 
 
@@ -158,7 +161,7 @@ def _fit(
     flags: tuple[bool, ...],
     model: Model,
     X: Inputs,
-    y: Array,
+    data: Array | Observed,
     key: PRNGKeyArray,
     controls: Controls,
     resources: Resources,
@@ -166,20 +169,25 @@ def _fit(
     optimizer: Any,
     num_steps: int,
     progress: bool,
-) -> tuple[Model, Outcome, Solved, Flag]:
+) -> tuple[Model, Outcome, Conditioned, Flag]:
     free = jax.tree.unflatten(jax.tree.structure(model), flags)
+    y, observed = (data.y, data) if isinstance(data, Observed) else (data, None)
+    if observed is not None:  # The start is found as for a regression.
+        y, noise = pseudo_data(observed, observed.likelihood._start(y))
+        model = model._replace(noise_variance=noise)
     ratio = model.noise_variance.mean() / jnp.abs(prior_variance(model.kernel, X))
     least = jnp.fmin(LEAST_NOISE, ratio / 2) * y.var()
     if optimizer is None and num_steps:
         model = start.from_data(model, free, X, y)
     unknowns = Unknowns(model, free, X, y, least)
-    objective = Objective(unknowns, X, y, key, resources, sampling)
+    objective = Objective(unknowns, X, y, key, resources, sampling, observed=observed)
     if optimizer is None and len(unknowns.zero) <= MOST_UNKNOWNS:
         end = score(objective, num_steps, progress)
     else:
         end = descend(objective, optimizer or _FOR_MANY_UNKNOWNS, num_steps, progress)
     model = unknowns.decode(end.params)
-    solved = solve_weights(*model, X, y, key, controls, resources.for_posterior(X), end.weights)
+    resources = for_posterior(resources, X, data)
+    solved = conditioned(*model, X, data, key, controls, resources, end.guess)
     # A mean that is learned may drift far from y, but then an offset is not the cause.
     floored = _offset_floors_noise(model, X, y) & (
         free.noise_variance and not unknowns.in_mean.any()

@@ -12,16 +12,19 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from cgjax._jax import loops
+from cgjax._jax.transforms import zeros_of
 from cgjax.core import vectors as vec
 from cgjax.core.progress import Progress
 from cgjax.core.vectors import Flag, LinearMap, Scalar
+from cgjax.gp import blocks
 from cgjax.gp.dense import exactly
 from cgjax.gp.fitting import quadratic
-from cgjax.gp.fitting.objective import Evaluation, Objective, Outcome, evaluate, rise, zeros_of
+from cgjax.gp.fitting.objective import Evaluation, Objective, Outcome, rise
 from cgjax.gp.fitting.start import sample
 from cgjax.gp.likelihood import density, sampled
+from cgjax.gp.resources import ScatteredResources
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.drive import drive
+from cgjax.linear.driver.drive import Program, drive
 from cgjax.linear.driver.system import System
 from cgjax.linear.logdet import Estimate, whitened
 from cgjax.operators.base import Whitener, matmul
@@ -29,6 +32,7 @@ from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
 MOST_UNKNOWNS = 48  # Each takes a product with K in every step.
 _TOLERANCE = 5e-3  # nats left to gain, where the gradient is exact
+_APPROXIMATE_TOLERANCE = 0.05  # On scattered points: a tenth of the cost of one standard error.
 _FIRST_RADIUS, _RADIUS = 1.0, 2.0  # in the logarithm of any one parameter
 _GOOD, _GROW, _SHRINK = 0.25, 2, 3  # With that share of the predicted gain, the radius grows.
 _STANDARD_ERRORS = 3  # by which an estimated gain may be wrong
@@ -45,6 +49,7 @@ class _Point(NamedTuple):
     loss: Evaluation
     information: Float[Array, "p p"]
     weights: Float[Array, " n"]
+    mode: Float[Array, " n"] | None = None
 
 
 class _Preconditioner(NamedTuple):
@@ -70,11 +75,14 @@ def score(objective: Objective, num_steps: int, progress: bool) -> Outcome:
     start, n, resources = objective.unknowns.zero, len(objective.y), objective.resources
     if resources.method == "cholesky":  # A small problem can afford more steps.
         tolerance = _TOLERANCE * min(max(n / 1000, 0.1), 1) ** 2
+    elif isinstance(resources, ScatteredResources):
+        tolerance = _APPROXIMATE_TOLERANCE
     else:  # The probes' noise alone costs so much.
         tolerance = len(start) / (2 * objective.sampling.num_probes)
-        if num_steps and n > 2 * _PILOT_POINTS and resources.grid is None:
+        plain = resources.grid is None and objective.observed is None
+        if num_steps and n > 2 * _PILOT_POINTS and plain:
             few = objective.on(sample(objective.X, _PILOT_POINTS))
-            start = _iterate(few, start, 1, num_steps, False).params
+            start = _iterate(few, start, 1, num_steps, progress).params
     return _iterate(objective, start, tolerance, num_steps, progress)
 
 
@@ -82,15 +90,20 @@ def _iterate(
     objective: Objective, start: Array, tolerance: float, num_steps: int, progress: bool
 ) -> Outcome:
     """Until less than `tolerance` nats are left to gain."""
-    exact = objective.resources.method == "cholesky"
+    exact, observed = objective.resources.method == "cholesky", objective.observed
+    by_cg = not exact and not isinstance(objective.resources, ScatteredResources)
     retries = _RETRIES if num_steps and objective.unknowns.learns_noise else 0
-    bar = Progress("Fitting", "nats to gain", jnp.int32(num_steps)) if progress else None
+    title = "Fitting" if objective.rows is None else f"Fitting {len(objective.y):,} points first"
+    bar = Progress(title, "nats to gain", jnp.int32(num_steps)) if progress else None
 
     @jax.jit  # Traced once for both of its uses.
-    def point_at(params: Array, guess: Array, P: Any, rebuild: Flag) -> tuple[_Point, Any]:
-        if exact:
-            return _exact(objective, params), None
-        return _sampled(objective, params, guess, P, rebuild)
+    def point_at(params: Array, guess: Array, mode: Any, P: Any, rebuild: Flag) -> tuple:
+        here = objective.with_mode(params, mode)
+        if by_cg:
+            point, P = _sampled(here, params, guess, P, rebuild)
+        else:
+            point = (_exact if exact else _by_blocks)(here, params)
+        return point._replace(mode=here.mode and here.mode.f), P
 
     def unfinished(state: _State) -> Flag:
         started = state.best.loss.estimate.converged & (state.num_trials > 0)
@@ -98,18 +111,20 @@ def _iterate(
         return jnp.where(started, (state.predicted > tolerance) & room, state.num_trials <= retries)
 
     def advance(state: _State) -> _State:
-        old = state.preconditioner
-        state = _step(
-            objective, state, *point_at(state.trial, state.best.weights, old.P, old.stale)
-        )
+        old, (*_, weights, mode) = state.preconditioner, state.best
+        state = _step(objective, state, *point_at(state.trial, weights, mode, old.P, old.stale))
         if bar is not None:
             bar.update(state.num_accepted - 1, state.predicted, jnp.asarray(tolerance))
         return state
 
-    P = None if exact else zeros_of(lambda: _precondition(objective, *[objective.at(start)[0]] * 2))
+    P, mode = None, observed and observed.likelihood._start(observed.y)
+    if by_cg and observed is None:  # A mode brings its own.
+        P = zeros_of(lambda: _precondition(objective, *[objective.at(start)[0]] * 2))
     yes, zero, none = jnp.array(True), jnp.zeros_like(start[0]), jnp.int32(0)
     first = _State(
-        best=zeros_of(point_at, start, jnp.zeros_like(objective.y), P, yes)[0],
+        best=zeros_of(point_at, start, jnp.zeros_like(objective.y), mode, P, yes)[0]._replace(
+            mode=mode
+        ),
         trial=start,
         predicted=zero,
         radius=zero,
@@ -124,9 +139,10 @@ def _iterate(
         bar.close(end.num_accepted - 1, end.predicted, jnp.asarray(tolerance))
     last = end.best.loss.estimate
     params = jnp.where(last.converged, end.best.loss.params, start)
-    weights = None if exact else jnp.where(last.converged, end.best.weights, 0)
+    guess = jnp.where(last.converged, end.best.weights, 0) if by_cg else None
+    guess = guess if mode is None else end.best.mode
     stopped_short = end.any_failed & (end.radius < _LEAST_RADIUS)
-    return Outcome(params, end.values, end.num_accepted, last, weights, stopped_short)
+    return Outcome(params, end.values, end.num_accepted, last, guess, stopped_short)
 
 
 def _step(objective: Objective, state: _State, new: _Point, P: Whitener | None) -> _State:
@@ -214,13 +230,20 @@ def _directions(objective: Objective, params: Array, weights: Array) -> Float[Ar
 
 
 def _exact(objective: Objective, params: Array) -> _Point:
-    def likelihood(params: Array) -> tuple:
-        total, weights, factor = exactly(*objective.at(params), objective.resources.memory_budget)
-        return density(total, len(weights)), (weights, factor)
+    def gaussian(K: KernelMatrix, y: Array) -> tuple:
+        total, weights, factor = exactly(K, y, objective.resources.memory_budget)
+        return density(total, len(y)), (weights, factor)
 
-    loss, (weights, factor) = evaluate(likelihood, params, len(objective.y))
+    loss, (weights, factor) = objective.evaluate(params, gaussian)
     V = factor.whiten(_directions(objective, params, weights))
     return _Point(loss, matmul(V.T, V), weights)
+
+
+def _by_blocks(objective: Objective, params: Array) -> _Point:
+    loss, _ = objective.evaluate(
+        params, lambda K, y: (density(blocks.estimate(K, y), len(y)), None)
+    )
+    return _Point(loss, blocks.information(objective.at, params), jnp.zeros_like(objective.y))
 
 
 def _sampled(
@@ -229,15 +252,19 @@ def _sampled(
     """With the preconditioner held fixed, which makes the gradient smooth from step to step."""
     K = objective.at(params)[0]
     stored, key = objective.resources.stored(K), jax.random.split(objective.key)[1]
-    P = loops.cond(rebuild, lambda: _precondition(objective, K, stored), P)
+    if objective.mode is None:
+        kept = P = loops.cond(rebuild, lambda: _precondition(objective, K, stored), P)
+    else:
+        kept, P, guess = None, objective.mode.M, objective.mode.weights
 
-    def likelihood(params: Array) -> tuple:
-        K, y = objective.at(params)
+    def gaussian(K: KernelMatrix, y: Array) -> tuple:
         return sampled(K, stored, P, y, key, objective.sampling, guess=guess)
 
-    loss, weights = evaluate(likelihood, params, len(guess))
+    loss, weights = objective.evaluate(params, gaussian)
     V = jax.vmap(lambda v: whitened(P, v), 1, 1)(_directions(objective, params, weights))
-    return _Point(loss, _gram(lambda v: whitened(P, stored(whitened(P, v, True))), V), weights), P
+    return _Point(
+        loss, _gram(lambda v: whitened(P, stored(whitened(P, v, True))), V), weights
+    ), kept
 
 
 def _gram(A: LinearMap, V: Float[Array, "n p"]) -> Float[Array, "p p"]:
@@ -245,7 +272,8 @@ def _gram(A: LinearMap, V: Float[Array, "n p"]) -> Float[Array, "p p"]:
     Q, R = jnp.linalg.qr(V)
     rtol, atol = jnp.asarray([_CURVATURE_RTOL, 0], V.dtype)
     settings = Settings(rtol, atol, jnp.int32(_CURVATURE_STEPS), False)
-    inner = matmul(jax.vmap(lambda q: drive(System(A, None, q), None, settings).x)(Q.T), Q)
+    solve = jax.vmap(lambda q: drive(System(A, None, q), None, settings, program=Program.ATTEMPT).x)
+    inner = matmul(solve(Q.T), Q)
     values, vectors = jnp.linalg.eigh(inner)
     root = matmul(jnp.sqrt(jnp.abs(values))[:, None] * vectors.T, R)
     return matmul(root.T, root)

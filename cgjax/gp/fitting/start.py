@@ -21,6 +21,7 @@ from cgjax.gp.fitting.unknowns import Model, noise_floor
 from cgjax.gp.kernels import BY_NAME, Combination, Linear, Product, Radial, is_term
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices.matrix import kernel_matrix
+from cgjax.operators.kernel_matrices.offsets import centred
 from cgjax.operators.kernel_matrices.points import Inputs, rounded
 
 _LENGTHS = 3.0 ** np.arange(1, -7, -1)  # in units of the inputs' spread
@@ -39,7 +40,7 @@ def from_data(given: Model, free: Model, X: Inputs, y: Array) -> Model:
     if not all(type(term) in BY_NAME.values() for term in terms):
         return given  # Nothing is known of how a user's kernel scales.
     y = y - mean_at(given.mean, X)
-    power, spread = _nonzero(jnp.mean(y**2)), _centred(X).std(axis=0)
+    power, spread = _nonzero(jnp.mean(y**2)), centred(X, X).std(axis=0)
     spread = jnp.where(spread > 0, spread, _nonzero(spread.max()))
     variance = jnp.where(y.var() > 0, y.var(), power)
     lengths, noises = (jnp.asarray(u.ravel(), y.dtype) for u in np.meshgrid(_LENGTHS, _NOISES))
@@ -81,10 +82,6 @@ def _nonzero(x: Array) -> Array:
     return jnp.where(x > 0, x, 1)
 
 
-def _centred(X: Inputs) -> Array:
-    return sum(u - u[:1] for u in jax.tree.leaves(X))  # type: ignore[return-value]
-
-
 def _least_squares(mean: Any, free: Any, X: Inputs, y: Array) -> Any:
     """One Gauss-Newton step, which is exact for a constant or a trend, if it helps."""
     moving, rest = eqx.partition(mean, free)
@@ -105,7 +102,7 @@ def _least_squares(mean: Any, free: Any, X: Inputs, y: Array) -> Any:
 
 def sample(X: Inputs, size: int) -> Int[Array, " size"]:
     """Half of it in clusters, which show the short scales, and half from everywhere."""
-    points = _centred(gathered(X))
+    points = centred(*[gathered(X)] * 2)
     if len(points) <= size:
         return jnp.arange(len(points))
     points = points / _nonzero(points.std(axis=0, keepdims=True))

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from cgjax._jax.placement import gathered
 from cgjax.core import vectors as vec
 from cgjax.core.vectors import Scalar
+from cgjax.gp.covariates import LinearMean
 from cgjax.gp.data import mean_at
 from cgjax.gp.kernels import Positive
 from cgjax.operators.kernel_matrices import offsets
@@ -38,6 +39,8 @@ def learnable(model: Model, fixed: Any) -> tuple[bool, ...]:
         raise TypeError(
             f'`fixed` must be a name such as "noise_variance" or a list of names, not {fixed!r}.'
         )
+    if isinstance(model.mean, LinearMean):
+        wanted.append("mean.covariates")
     leaves = {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
         for path, leaf in jax.tree.leaves_with_path(model)

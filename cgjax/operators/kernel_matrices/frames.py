@@ -10,14 +10,14 @@ Columns: TypeAlias = tuple[str, ...] | None
 
 
 def columns_of(X: Any) -> Columns:
-    """None unless `X` is a data frame, or a grid that was made from one."""
+    """None unless `X` is a data frame, or points that were marked from one."""
     labels = getattr(X, "columns", None)
     if labels is None or not (hasattr(X, "iloc") or all(isinstance(u, str) for u in labels)):
         return None
     return tuple(map(str, labels))
 
 
-def matched(name: str, X: Any, wanted: Columns) -> Any:
+def matched(name: str, X: Any, wanted: Columns, owner: str = "`X`") -> Any:
     """`X` with the `wanted` columns, in their order. Where either has no names, it is `X`."""
     if wanted is None:
         return X
@@ -30,13 +30,13 @@ def matched(name: str, X: Any, wanted: Columns) -> Any:
         return X
     if missing := [column for column in wanted if column not in found]:
         raise ValueError(
-            f"`{name}` lacks the columns {missing} of `X`, and has {list(found)}. Rename its "
+            f"`{name}` lacks the columns {missing} of {owner}, and has {list(found)}. Rename its "
             "columns, or pass an array to have them read by position."
         )
     if repeated := {c for c in wanted if max(found.count(c), wanted.count(c)) > 1}:
         raise ValueError(
-            f"`{name}` cannot be matched to `X` by name, since {sorted(repeated)} each name "
-            "several columns. Give it the columns of `X`, in the same order."
+            f"`{name}` cannot be matched to {owner} by name, since {sorted(repeated)} each name "
+            f"several columns. Give it the columns of {owner}, in the same order."
         )
     order = [found.index(column) for column in wanted]
     return X.iloc[:, order] if hasattr(X, "iloc") else np.asarray(X)[:, order]

@@ -15,7 +15,7 @@ from cgjax.core import arguments
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.frames import Columns, columns_of, in_days
 from cgjax.operators.kernel_matrices.neighbors import Pattern, earlier_on_host
-from cgjax.operators.kernel_matrices.points import Inputs, as_points
+from cgjax.operators.kernel_matrices.points import Inputs, Marked, as_points
 
 NEIGHBORS = 24  # More save a CG step at most, and set-up grows with their square.
 _TOLERANCE = 1e-5  # In cells: how far a point may lie from its node, beyond rounding.
@@ -52,7 +52,7 @@ def pays(shape: tuple[int, ...], entries: int) -> bool:
     return nodes <= _MOST_NODES and 2 ** len(shape) * nodes * _FFT_COST <= entries
 
 
-class Grid(eqx.Module):
+class Grid(Marked):
     """Points on a regular lattice, from `gp.grid`. It goes wherever `X` goes."""
 
     cells: Int[Array, "n d"]
@@ -60,9 +60,6 @@ class Grid(eqx.Module):
     lattice: Lattice = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)  # that `X` had
     columns: Columns = eqx.field(static=True, default=None)
-
-    def __len__(self) -> int:
-        return len(self.cells)
 
     def __repr__(self) -> str:
         nodes, spacing = (
@@ -77,6 +74,9 @@ class Grid(eqx.Module):
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         points = np.asarray(self.cells) * np.array(self.lattice.spacing) + self.lattice.origin
         return points.astype(dtype or float)
+
+    def example(self) -> Array:
+        return arguments.as_array("X", np.zeros((), self.dtype))
 
     def points(self, dtype: Any, beside: Inputs | None = None) -> Inputs:
         """The nodes, rounded as `X` would be. That is done on the axes, which are never traced."""
@@ -131,16 +131,17 @@ def grid(X: ArrayLike) -> Grid:
 def as_inputs(
     name: str, X: Any, dtype_for: Callable[[Array], Any], beside: Inputs | None = None
 ) -> Inputs:
-    """The user's points or grid, checked, in the dtype that `dtype_for` picks from their own."""
-    if isinstance(X, Grid):
-        return X.points(dtype_for(arguments.as_array(name, np.zeros((), X.dtype))), beside)
+    """The user's points, checked, in the dtype that `dtype_for` picks from their own."""
+    if isinstance(X, Marked):
+        return X.points(dtype_for(X.example()), beside)
     points = as_points(name, X := in_days(name, X))
     return offsets.keep_offset(X, points.astype(dtype_for(points)), beside)
 
 
 def on_host(name: str, X: Any) -> np.ndarray:
     """The user's points, checked but not rounded."""
-    shape = as_points(name, X := in_days(name, X)).shape
+    X = np.asarray(X) if isinstance(X, Marked) else in_days(name, X)
+    shape = as_points(name, X).shape
     points = arguments.on_host(X).reshape(shape)
     if points.dtype.kind == "c":
         raise TypeError(f"`{name}` must be real.")

@@ -61,6 +61,17 @@ def alike(X: Inputs, like: Inputs) -> Inputs:
     )
 
 
+def centred(X: Inputs, origin: Inputs) -> Points:
+    """`X` less the first point of `origin`, with what rounding took off both."""
+    pairs = zip(*map(jax.tree.leaves, (alike(X, origin), alike(origin, X))), strict=True)
+    return sum(u - first[:1] for u, first in pairs)  # type: ignore[return-value]
+
+
+def on_host(X: Inputs) -> np.ndarray:
+    """In float64, as the user gave them."""
+    return np.array(jax.tree.leaves(X), float).sum(axis=0)
+
+
 def checked(name: str, k: Callable, X: Inputs, Z: Inputs) -> Inputs:
     """`X`, unless a part of `k` that sees only rounded points would feel the rounding."""
     if not isinstance(X, Split):

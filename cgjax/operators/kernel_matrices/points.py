@@ -1,8 +1,10 @@
 """A kernel's inputs, checked, and its values at them."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -21,6 +23,24 @@ class Split(NamedTuple):
 
 
 Inputs: TypeAlias = Points | Split
+
+
+class Marked(eqx.Module):
+    """Points with a structure that was found on the host. They go wherever `X` goes."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abc.abstractmethod
+    def example(self) -> Array:
+        """An array with the dtype of `X`."""
+
+    @abc.abstractmethod
+    def points(self, dtype: Any, beside: Inputs | None = None) -> Inputs: ...
 
 
 def rounded(X: Inputs) -> Points:
