@@ -82,7 +82,7 @@ def _for_each(fun: Callable, members: Array, new: Array, m: int, progress: bool 
         found = loops.cond(new[0] < m, lambda: fun(members, new), nothing)
         return jax.tree.map(lambda u: u[None], found)
 
-    return in_batches(one, (members, new), 1, progress)
+    return in_batches(one, (members, new), 1, progress, "groups")
 
 
 def moments(query: Query, cells: Cells, y: Array, nearest: Array | None, progress: bool) -> Direct:

@@ -10,9 +10,14 @@ from cgjax.gp.data import mean_at, trace_model
 from cgjax.gp.prediction import Moments, Posterior
 from cgjax.operators.kernel_matrices.points import Inputs
 
+_READY = "The data and the kernel are finite. Each prediction makes and checks its own solves."
+
 
 class LocalPosterior(Posterior):
     """Its solver holds `Cells`. Each solves for itself, so the weights are y less the mean."""
+
+    def _explain(self) -> str:
+        return _READY if self.converged else super()._explain()
 
     def _with_prior(self, found: Any, mean: Any, X: Inputs) -> Moments:
         means, variances = self._checked(found)

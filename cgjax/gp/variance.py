@@ -219,12 +219,12 @@ def left_out(covariances: Array, units: Array, solved: Array) -> Array:
     return jnp.maximum(jnp.sum(covariances * solved, axis=-1) / jnp.sum(units * solved, axis=-1), 0)
 
 
-def in_batches(fun: Callable, rows: Any, limit: int, progress: bool) -> Any:
+def in_batches(fun: Callable, rows: Any, limit: int, progress: bool, unit: str = "points") -> Any:
     if not progress:
         return loops.in_batches(fun, rows, limit)
     index = jnp.arange(1, len(jax.tree.leaves(rows)[0]) + 1, dtype=jnp.int32)
     count, none = jnp.int32(-(-len(index) // limit)), jnp.int32(0)
-    bar = Progress("Predicting", "points left", count)
+    bar = Progress("Predicting", f"{unit} left", count)
 
     def shown(batch: tuple) -> Any:
         done, rows = batch
@@ -232,5 +232,6 @@ def in_batches(fun: Callable, rows: Any, limit: int, progress: bool) -> Any:
         return fun(rows)
 
     results = loops.in_batches(shown, (index, rows), limit)
-    bar.close(count, none, none)
+    # It depends on the results, so that it cannot run before them.
+    bar.close(count, 0 * stop_gradient(jax.tree.leaves(results)[0]).ravel()[-1], none)
     return results

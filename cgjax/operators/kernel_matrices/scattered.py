@@ -17,7 +17,7 @@ from cgjax.operators.kernel_matrices.lattice import as_inputs, on_host
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix, kernel_matrix
 from cgjax.operators.kernel_matrices.points import Inputs, Marked, pairwise, rounded
 
-# By the number of inputs: what keeps a likelihood within 0.005 nats a point of the exact one.
+# By the number of inputs: what keeps a Matérn likelihood well within 0.005 nats a point.
 _NEIGHBORS = {1: 192, 2: 192, 3: 384}
 _NEIGHBORS_PER_POINT = 3  # of a block. Larger blocks save little time, and smaller gain little.
 _REFINEMENT = 4  # Each pass over the region has so many times the points of all before it.
