@@ -65,6 +65,7 @@ nav:
       - implicit.md
   - Models:
       - gp.md
+      - gp-counts.md
       - gp-large.md
       - integrations.md
   - In practice:
@@ -85,6 +86,7 @@ nav:
       - notebooks/5-gaussian-processes.md
       - notebooks/6-equilibrium-model.md
       - notebooks/7-gauss-newton.md
+      - notebooks/8-forest-maps.md
   - Reference:
       - All names: api.md
       - cgjax: reference/cgjax.md

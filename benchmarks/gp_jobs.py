@@ -1,7 +1,7 @@
 """Whole jobs with a Gaussian process: set-up, compiling, fitting and predicting, beside peers.
 
 Each contender runs once, in a fresh process, on the same cores. Imports are not timed.
-Options: --fit (the default), --kin40k, --satellite, --write.
+Options: --fit (the default), --kin40k, --satellite, --compiling, --write.
 """
 
 import resource
@@ -14,8 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from gp_problems import encode, jax_cholesky, lapack, load, model, satellite, start
-from harness import alone, record, timed
+from gp_problems import (
+    crps,
+    encode,
+    jax_cholesky,
+    lapack,
+    likelihood,
+    load,
+    model,
+    satellite,
+    start,
+)
+from harness import alone, compile_timed, record, timed
 from scipy.stats import norm
 
 from cgjax import gp
@@ -73,12 +83,18 @@ def kin40k_split():
     return X[:10_000], y[:10_000], X[10_000:], y[10_000:]
 
 
-def kin40k_cgjax():
+def kin40k_cgjax(few=None):
+    """Fitted on all the rows, or on a `few` and then conditioned on all."""
     X, y, X_new, y_new = kin40k_split()
-    post, fitting = timed(lambda: gp.fit(gp.Matern32(np.ones(8)), X, y, 0.05, key=KEY))
+
+    def fit():
+        post = gp.fit(gp.Matern32(np.ones(8)), X[:few], y[:few], 0.05, key=KEY)
+        return gp.condition(post.kernel, X, y, post.noise_variance, key=KEY) if few else post
+
+    post, fitting = timed(fit)
     (mean, variance), predicting = timed(post.predict, X_new)
     scores = accuracy(np.array(mean), np.array(variance + post.noise_variance), y_new)
-    return [["cgjax", f"{fitting + predicting:.0f}", *scores]]
+    return [[f"cgjax, fitted on {few or len(y):,}", f"{fitting + predicting:.0f}", *scores]]
 
 
 def kin40k_gpytorch(steps=4):
@@ -132,7 +148,35 @@ def kin40k_gpytorch(steps=4):
 
 def kin40k():
     header = ["fit and predict", "seconds", "test RMSE", "test log-density"]
-    record("gp-kin40k", header, alone(kin40k_cgjax) + alone(kin40k_gpytorch), "gpytorch")
+    ours = alone(kin40k_cgjax, 1500) + alone(kin40k_cgjax)
+    record("gp-kin40k", header, ours + alone(kin40k_gpytorch), "gpytorch")
+
+
+def compile_one(job, n, d, mark):
+    X, y = np.argwhere(np.ones((n // 100, 100))) * 1.0, np.zeros(n)
+    X = np.tile(X, d // 2) if mark is None else getattr(gp, mark)(X)
+
+    def fit(theta, X, y, key):
+        kernel, noise = model(theta)
+        return gp.fit(kernel, X, y, noise, key=key)
+
+    fun = fit if job == "fit" else jax.value_and_grad(likelihood, has_aux=True)
+    return f"{compile_timed(fun, start(d), X, y, KEY)[1]:.1f}"
+
+
+def compiling():
+    cases = {
+        "1,000 with 8 inputs": (1000, 8, None),
+        "10,000 with 8 inputs": (10_000, 8, None),
+        "10,000 with 2 inputs": (10_000, 2, None),
+        "10,000 on a grid": (10_000, 2, "grid"),
+        "10,000 scattered": (10_000, 2, "scattered"),
+    }
+    rows = [
+        [name, *(alone(compile_one, job, *case) for job in ("likelihood", "fit"))]
+        for name, case in cases.items()
+    ]
+    record("gp-compiling", ["points", "likelihood and gradient, s", "`fit`, s"], rows)
 
 
 class Trend(eqx.Module):
@@ -147,10 +191,9 @@ def on_satellite(predict):
     cpu = time.process_time()
     (mean, variance), seconds = timed(predict, X, y, X_new)
     cpu, peak = time.process_time() - cpu, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    error, sd = y_new - np.array(mean), np.sqrt(np.array(variance))
-    z = error / sd
-    crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
-    scores = abs(error).mean(), np.sqrt(np.mean(error**2)), crps.mean(), np.mean(abs(z) < 1.96)
+    error, variance = y_new - np.array(mean), np.array(variance)
+    covered = np.mean(error**2 < 1.96**2 * variance)
+    scores = abs(error).mean(), np.sqrt(np.mean(error**2)), crps(error, variance), covered
     return f"{seconds:.0f}", f"{cpu:.0f}", f"{peak * 1024 / 1e9:.1f}", *(f"{s:.3f}" for s in scores)
 
 
@@ -190,5 +233,5 @@ def image():
 
 
 if __name__ == "__main__":
-    parts = {"--kin40k": kin40k, "--satellite": image}
+    parts = {"--kin40k": kin40k, "--satellite": image, "--compiling": compiling}
     next((part for flag, part in parts.items() if flag in sys.argv), small_fits)()

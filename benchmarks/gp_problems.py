@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.spatial
+import scipy.special
 from harness import data
 
 import cgjax
@@ -25,6 +26,13 @@ def satellite():
     rows = np.loadtxt(data("spatial", "satellite.csv.gz"), delimiter=",", skiprows=1)
     train, test = rows[rows[:, 3] == 1], rows[rows[:, 3] == 0]
     return train[:, :2], train[:, 2], test[:, :2], test[:, 2]
+
+
+def crps(error, variance):
+    """The mean continuous ranked probability score of normal predictions."""
+    z = error / np.sqrt(2 * variance)
+    terms = z * scipy.special.erf(z) + (np.exp(-(z**2)) - 0.5**0.5) / np.pi**0.5
+    return np.mean(np.sqrt(2 * variance) * terms)
 
 
 def start(d):

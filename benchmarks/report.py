@@ -52,14 +52,12 @@ def gp_likelihoods():
         found = {r["method"]: r for r in rows("gp-likelihood") if r[0] == data}
         ours, exact = found["cgjax"], found["LAPACK, closed-form gradient"]
         peer = [r for method, r in found.items() if method.startswith("GPyTorch")][-1]
-        lines.append(
-            [f"{data}, 10,000", *(r["seconds"] for r in (ours, exact, peer)), ours["compile, s"]]
-        )
+        lines.append([f"{data}, 10,000", *(r["seconds"] for r in (ours, exact, peer))])
     for r in rows("gp-scattered"):
-        lines.append([f"{r[0]}, 8,000", r["seconds"], r["LAPACK, s"], "", r["compile, s"]])
+        lines.append([f"{r[0]}, 8,000", r["seconds"], r["LAPACK, s"], ""])
     r = rows("gp-grid")[0]
-    lines.append(["terrain on a grid, 110,000", r["seconds"], "", "", r["set-up and compiling, s"]])
-    return ["data, points", "cgjax, s", "LAPACK, s", "GPyTorch, s", "our compiling, s"], lines
+    lines.append(["terrain on a grid, 110,000", r["seconds"], "", ""])
+    return ["data, points", "cgjax, s", "LAPACK, s", "GPyTorch, s"], lines
 
 
 def derivatives():
@@ -155,6 +153,10 @@ def recycling():
 TABLES = {
     "gp fits": gp_fits,
     "gp likelihoods": gp_likelihoods,
+    "gp surveys": lambda: whole("gp-surveys"),
+    "gp growth": lambda: whole("gp-growth"),
+    "gp accuracy": lambda: whole("gp-accuracy"),
+    "gp compiling": lambda: whole("gp-compiling"),
     "gp memory": lambda: whole("gp-memory"),
     "derivatives": derivatives,
     **{
