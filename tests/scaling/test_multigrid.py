@@ -55,7 +55,23 @@ def test_one_that_is_built_outside_jit_stays_split(kind):
         M = multigrid(operator(k), like=b)
         x = M @ b
     assert relative_error(x, multigrid(operator(K), like=B) @ B) < 1e-12
-    assert not any(u.sharding.is_fully_replicated for u in M.levels.fine[0])
+    assert not any(u.sharding.is_fully_replicated for u in jax.tree.leaves(M.levels.fine[0]))
+
+
+@both_meshes
+def test_a_field_with_two_components(kind):
+    @jax.jit
+    def coupled(k, b):
+        def A(u):
+            return operator(k)(u[0]) + u[0] - u[1], operator(k)(u[1]) + u[1] - u[0]
+
+        return cgjax.solve(A, (b, k), preconditioner=multigrid(A, like=(b, k)), rtol=1e-8)
+
+    mesh, wanted = mesh_of(kind), coupled(K, B)
+    with jax.set_mesh(mesh):
+        sol = coupled(split(K, mesh), b := split(B, mesh))
+    assert relative_error(sol.x[1], wanted.x[1]) < 1e-10 and same_sharding(sol.x[1], b)
+    assert int(sol.num_steps) == int(wanted.num_steps) < 12
 
 
 def test_in_shard_map_each_shard_has_its_own_and_none_may_talk():

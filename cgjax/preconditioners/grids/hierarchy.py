@@ -1,98 +1,113 @@
 """The levels of a grid, and the symmetric V-cycle over them.
 
-A level costs over a second to compile. So only the finest have a program of their own: one loop
-runs all the rest, each in arrays of the size of the first, down to a grid that is inverted.
+A level costs about a second to compile. So only the finest have a program of their own: one loop
+runs all the rest, each in arrays of the size of the first, down to a grid that is factored.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from cgjax._jax import placement, shards
+from cgjax._jax import loops, placement, shards
 from cgjax.core import vectors as vec
-from cgjax.operators.base import matmul
-from cgjax.preconditioners.entries import RELAXATION
-from cgjax.preconditioners.grids import coarsest, stencil
+from cgjax.preconditioners.grids import blocks, coarsest, smoother, stencil
 from cgjax.preconditioners.grids.stencil import Stencil
 from cgjax.preconditioners.grids.torus import Torus
 from cgjax.preconditioners.grids.transfer import Transfer, interpolation
 
-_LOOP_SHARE = 1.5  # The loop may work on so many times the cells that one device has of the finest,
+_LOOP_SHARE = 0.6  # The loop may work on so many times the cells that one device has of the finest,
 _FEW_CELLS = 2**15  # or on so many in all, which take under a millisecond.
-_INVERSE_SHARE = 20  # Inverting takes n³ steps. So many for each fine cell cost less than a cycle.
+# A coarse grid cannot tell small features apart, so the last is as large as is cheap to factor.
+_FACTOR_SHARE = 64  # That is so many steps for each entry of the finest stencil,
+_FEW_STEPS = 2**18  # or so many in all.
+_SMALL_BLOCK = 32  # A smaller one takes as long.
 _ROUNDING = 4  # In ε: the error of a short sum.
 
 
 class Level(NamedTuple):
-    """Each array has a halo."""
+    entries: Float[Array, "rows c c ..."]  # of the stencil, with a halo
+    scaling: Float[Array, "c c ..."]  # of the smoother
+    weights: Float[Array, "rows c ..."]  # of the interpolation, with a halo
+    has_corners: Array | None = None
 
-    entries: Float[Array, "rows ..."]  # of the stencil
-    smoother: Float[Array, "..."]
-    weights: Float[Array, "rows ..."]  # of the interpolation
+    def _smooth(self, grid: Torus, b: Array, x: Array, first: int, num_sweeps: Array) -> Array:
+        def sweep(k: Array, x: Array) -> Array:
+            halo = grid.with_halo(x)
+            r = b - Stencil(grid, self.entries, self.has_corners).times(halo)
+            length = smoother.step_length(first + k, num_sweeps, b)
+            return grid.window(halo) + length * blocks.times(self.scaling, r)
 
-    def down(self, grid: Torus, b: Array) -> Array:
-        r = grid.window(b) - Stencil(grid, self.entries).times(self.smoother * b)
-        return Transfer(grid, self.weights).restrict(r)
+        return loops.repeat(num_sweeps - first, sweep, x)
 
-    def up(self, grid: Torus, b: Array, correction: Array) -> Array:
-        b, smoother = grid.window(b), grid.window(self.smoother)
-        x = grid.with_halo(smoother * b + Transfer(grid, self.weights).prolong(correction))
-        return grid.window(x) + smoother * (b - Stencil(grid, self.entries).times(x))
+    def down(self, grid: Torus, b: Array, num_sweeps: Array) -> tuple[Array, Array]:
+        """A smoothed solution, and its residual on the next grid."""
+        x = smoother.step_length(0, num_sweeps, b) * blocks.times(self.scaling, b)
+        x = self._smooth(grid, b, x, 1, num_sweeps)
+        r = b - Stencil(grid, self.entries, self.has_corners).times(grid.with_halo(x))
+        return x, Transfer(grid, self.weights).restrict(r)
+
+    def up(self, grid: Torus, b: Array, x: Array, correction: Array, num_sweeps: Array) -> Array:
+        x += Transfer(grid, self.weights).prolong(correction)
+        return self._smooth(grid, b, x, 0, num_sweeps)
 
 
 class Hierarchy(NamedTuple):
     fine: tuple[Level, ...]
-    looped: Level  # stacked
-    inverse: Float[Array, "n n"]
+    looped: Level | None  # stacked
+    last: coarsest.Factor
+    num_sweeps: Int[Array, ""]
 
 
 def _halved(grid: Torus, times: int) -> Torus:
     return _halved(grid.coarser(), times - 1) if times else grid
 
 
-def plan(grid: Torus, num_devices: int) -> tuple[int, int]:
+def plan(grid: Torus, num_components: int, num_devices: int) -> tuple[int, int]:
     """How many levels have their own program, and how many are in the loop."""
+
+    def factoring(depth: int) -> int:
+        count, size = coarsest.block_shape((num_components, *_halved(grid, depth).shape))
+        return count * max(size, _SMALL_BLOCK) ** 3
+
+    num_entries = (1 + len(grid.offsets)) * num_components**2 * grid.num_cells
     count = 1
-    while _halved(grid, count).num_cells ** 3 > _INVERSE_SHARE * grid.num_cells:
+    while factoring(count) > max(_FACTOR_SHARE * num_entries, _FEW_STEPS):
         count += 1
     allowed = _LOOP_SHARE * grid.num_cells / num_devices
     allowed = allowed if grid.pieces else max(allowed, _FEW_CELLS)
     own = 0
-    while own < count - 1 and (count - own) * _halved(grid, own).num_cells > allowed:
+    while (count - own) * _halved(grid, own).num_cells > allowed:
         own += 1
     return own, count - own
 
 
 def _coarsen(A: Stencil, periodic: Array) -> tuple[Level, Array]:
     """A level, and the entries of PᵀAP."""
-    diagonal, others = A.row_sizes()
-    size = jnp.maximum(diagonal, (diagonal + others) / RELAXATION)
-    smoother = A.grid.with_halo(1 / jnp.where(size > 0, size, jnp.inf))
     P, coarse = interpolation(A), A.grid.coarser()
 
     def galerkin(v: Array) -> Array:
         u = P.prolong(v)
         # With ones kept exact, a singular operator stays exactly singular.
-        u = jnp.where(jnp.abs(u - 1) < _ROUNDING * v.ndim * vec.epsilon(u), 1, u)
+        u = jnp.where(jnp.abs(u - 1) < _ROUNDING * len(coarse.shape) * vec.epsilon(u), 1, u)
         return P.restrict(A.times(A.grid.with_halo(u)))
 
-    like = coarse.window(P.weights, row=0)
-    return Level(A.entries, smoother, P.weights), stencil.read(galerkin, like, coarse, periodic)
+    entries = stencil.read(galerkin, coarse.window(P.weights, row=0), coarse, periodic)
+    return Level(A.entries, smoother.scaling(A), P.weights, A.has_corners), entries
 
 
 def build(A: Stencil, periodic: Bool[Array, " axes"], own: int, looped: int) -> Hierarchy:
-    fine = []
+    fine, num_sweeps = [], smoother.num_sweeps(A)
     for _ in range(own):
-        level, entries = _coarsen(A, periodic)
+        level, entries = _coarsen(A if fine else A.noting_corners(), periodic)
         fine.append(level)
         A = Stencil(coarse := A.grid.coarser(), coarse.with_halo(entries))
     grid, entries = Torus(A.grid.shape), A.entries
     if A.grid.pieces:
-        entries = grid.with_halo(
-            placement.replicated(entries)[:, *[slice(1, None)] * len(grid.shape)]
-        )
+        entries = grid.with_halo(grid.window(placement.replicated(entries)))
+    if not looped:
+        return Hierarchy(tuple(fine), None, coarsest.factor(Stencil(grid, entries)), num_sweeps)
 
     def shrink(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Level]:
         depth, entries = carry
@@ -100,31 +115,39 @@ def build(A: Stencil, periodic: Bool[Array, " axes"], own: int, looped: int) -> 
         return (depth + 1, Torus(grid.shape, depth=depth + 1).with_halo(entries)), level
 
     (_, entries), levels = lax.scan(shrink, (jnp.int32(0), entries), length=looped)
-    return Hierarchy(tuple(fine), levels, coarsest.inverse(Stencil(_halved(grid, looped), entries)))
+    last = coarsest.factor(Stencil(_halved(grid, looped), entries))
+    return Hierarchy(tuple(fine), levels, last, num_sweeps)
 
 
 def cycle(grid: Torus, levels: Hierarchy, b: Array) -> Array:
     if not levels.fine:
         return _looped_cycle(Torus(grid.shape), levels, placement.replicated(b))
-    (level, *rest), b = levels.fine, grid.with_halo(b)
-    correction = cycle(grid.coarser(), levels._replace(fine=tuple(rest)), level.down(grid, b))
-    return level.up(grid, b, correction)
+    level, *rest = levels.fine
+    x, r = level.down(grid, b, levels.num_sweeps)
+    correction = cycle(grid.coarser(), levels._replace(fine=tuple(rest)), r)
+    return level.up(grid, b, x, correction, levels.num_sweeps)
 
 
 def _looped_cycle(grid: Torus, levels: Hierarchy, b: Array) -> Array:
-    def down(carry: tuple[Array, Array], level: Level) -> tuple[tuple[Array, Array], Array]:
+    if levels.looped is None:
+        return placement.replicated(levels.last.solve(b))
+
+    def padded(x: Array) -> Array:
+        return jnp.pad(x, [(0, n - m) for m, n in zip(x.shape, b.shape, strict=True)])
+
+    def down(carry: tuple[Array, Array], level: Level) -> tuple[tuple[Array, Array], tuple]:
         depth, b = carry
-        r = level.down(Torus(grid.shape, depth=depth), b)
-        return (depth + 1, Torus(grid.shape, depth=depth + 1).with_halo(r)), b
+        x, r = level.down(Torus(grid.shape, depth=depth), b, levels.num_sweeps)
+        return (depth + 1, padded(r)), (b, x)
 
     def up(carry: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], None]:
-        (depth, x), (level, b) = carry, step
-        return (depth - 1, level.up(Torus(grid.shape, depth=depth - 1), b, x)), None
+        (depth, correction), (level, (b, x)) = carry, step
+        x = level.up(Torus(grid.shape, depth=depth - 1), b, x, correction, levels.num_sweeps)
+        return (depth - 1, x), None
 
-    b = shards.varying_like(grid.with_halo(b), levels)
-    (depth, b), visited = lax.scan(down, (jnp.int32(0), b), levels.looped)
-    last = _halved(grid, len(visited))
-    x = matmul(levels.inverse, last.window(b).ravel()).reshape(last.shape)
-    x = jnp.pad(x, [(0, n - m) for m, n in zip(last.shape, grid.shape, strict=True)])
-    (_, x), _ = lax.scan(up, (depth, x), (levels.looped, visited), reverse=True)
+    start = jnp.int32(0), shards.varying_like(b, levels)
+    (depth, r), visited = lax.scan(down, start, levels.looped)
+    last = _halved(grid, len(levels.looped.entries))
+    x = levels.last.solve(lax.slice(r, [0] * r.ndim, (len(r), *last.shape)))
+    (_, x), _ = lax.scan(up, (depth, padded(x)), (levels.looped, visited), reverse=True)
     return placement.replicated(x)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,8 +36,11 @@ class Torus(eqx.Module):
     @property
     def offsets(self) -> list[Offset]:
         """Of one of each pair of opposite neighbours."""
-        every = list(itertools.product((1, 0, -1), repeat=len(self.shape)))
-        return every[: len(every) // 2]
+        return self.neighbours[: 3 ** len(self.shape) // 2]
+
+    @property
+    def neighbours(self) -> list[Offset]:
+        return [step for step in itertools.product((1, 0, -1), repeat=len(self.shape)) if any(step)]
 
     @property
     def sizes(self) -> list:
@@ -49,6 +53,7 @@ class Torus(eqx.Module):
         """The cells whose indices are all even."""
         return Torus(tuple((n + 1) // 2 for n in self.shape), self.pieces, self.depth)
 
+    @jax.jit
     def with_halo(self, x: Array) -> Array:
         """The grid in `x`, continued beyond its edges. Its axes are the last of `x`."""
         lead = x.shape[: x.ndim - len(self.shape)]
@@ -70,9 +75,8 @@ class Torus(eqx.Module):
                 flat = flat * x.shape[axis] + i.astype(dtype)
             return x.ravel().at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        return fusion.materialised(
-            x, gather
-        )  # One kernel, where `pad` compiles to two for each axis.
+        # One kernel, where `pad` compiles to two for each axis.
+        return fusion.materialised(x, gather)
 
     def window(
         self,
@@ -83,12 +87,14 @@ class Torus(eqx.Module):
         shape: Sequence[int] = (),
     ) -> Array:
         """From an array with a halo, or one `row` of it, the cells from `start` on."""
+        lead = halo.shape[: halo.ndim - len(self.shape)]
         first = [1 + s for s in start or [0] * len(self.shape)]
         ends = [s + (n - 1) * stride + 1 for s, n in zip(first, shape or self.shape, strict=True)]
-        strides = [stride] * len(first)
+        first, ends = [0] * len(lead) + first, [*lead, *ends]
+        strides = [1] * len(lead) + [stride] * len(self.shape)
         if row is None:
             return lax.slice(halo, first, ends, strides)
-        return lax.squeeze(lax.slice(halo, [row, *first], [row + 1, *ends], [1, *strides]), [0])
+        return lax.squeeze(lax.slice(halo, [row, *first[1:]], [row + 1, *ends[1:]], strides), [0])
 
     def colours(
         self, periodic: Bool[Array, " axes"], offsets: Sequence[Offset]
