@@ -93,7 +93,8 @@ def algebraic():
         def peer(build, A=A, b=b):
             return build(A).solve(b, tol=RTOL, accel="cg")
 
-        builders = pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver
+        direct = partial(pyamg.ruge_stuben_solver, interpolation="direct")
+        builders = pyamg.ruge_stuben_solver, direct, pyamg.smoothed_aggregation_solver
         runners = {
             "jax": plain,
             **{k: partial(peer, f) for k, f in enumerate(builders)},
@@ -109,7 +110,7 @@ def algebraic():
             firsts["cgjax"],
             built["s"],
             firsts["jax"],
-            min(firsts[0], firsts[1]),
+            min(firsts[k] for k in range(len(builders))),
             *seconds.values(),
         ]
         rows.append([f"{side}²", again().num_steps, *(f"{s:.3g}" for s in cells)])

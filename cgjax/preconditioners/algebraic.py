@@ -100,7 +100,8 @@ def amg(A: Any, near_null_space: ArrayLike | None = None) -> Permuted:
             "postsmoother": None,
         }
         if classical:
-            hierarchy = pyamg.ruge_stuben_solver(matrix, **options)
+            # Direct interpolation is quicker to build than pyamg's default, for the same steps.
+            hierarchy = pyamg.ruge_stuben_solver(matrix, interpolation="direct", **options)
         else:
             # Weights from the rows themselves: pyamg's spectral estimate is random.
             smooth = ("jacobi", {"weighting": "local", "omega": 4 / 3})
