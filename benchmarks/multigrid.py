@@ -39,9 +39,9 @@ def both_sides(u, axis):
     return jax.lax.slice_in_dim(u, 0, -1, axis=axis) + jax.lax.slice_in_dim(u, 1, None, axis=axis)
 
 
-def conductances(k, stretch=1):
+def conductances(k, stretch=(1, 1, 1)):
     """Of the faces across each axis, by finite volumes, with zero beyond the edges."""
-    return [(1 if a else stretch) * 2 / both_sides(padded(1 / k, a), a) for a in range(k.ndim)]
+    return [stretch[a] * 2 / both_sides(padded(1 / k, a), a) for a in range(k.ndim)]
 
 
 def product(faces, u):
@@ -73,14 +73,14 @@ def jax_with_jacobi(faces, b):
     return jax.scipy.sparse.linalg.cg(partial(product, faces), b, tol=RTOL, M=inverse.__mul__)[0]
 
 
-def prepared(k, stretch=1):
+def prepared(k, stretch=(1, 1, 1)):
     b = jnp.asarray(np.random.default_rng(1).standard_normal(k.shape))
     faces = conductances(jnp.asarray(k), stretch)
     jax.clear_caches()
     return faces, b, *compile_timed(ours, faces, b)
 
 
-def beside_peers(name, k, stretch=1, with_jax=False):
+def beside_peers(name, k, stretch=(1, 1, 1), with_jax=False):
     faces, b, program, compiling = prepared(k, stretch)
     A, flat = assembled(faces), np.array(b).ravel()
 
@@ -103,10 +103,11 @@ def beside_peers(name, k, stretch=1, with_jax=False):
         checked(x)
     times += [timed(program, faces, b)[1] for _ in range(2)]
     classical = partial(pyamg.ruge_stuben_solver, CF=("RS", {"second_pass": k.max() == 1e3}))
-    best, steps = min(map(by_pyamg, [classical, pyamg.smoothed_aggregation_solver]))
+    direct = partial(classical, interpolation="direct")
+    best, steps = min(map(by_pyamg, [classical, direct, pyamg.smoothed_aggregation_solver]))
     mine = np.median(times)
     peers = (
-        "" if theirs is None else f"{theirs:.3g} ({theirs / mine:.0f}×)",
+        "" if theirs is None else f"{theirs:.3g} ({theirs / mine:.1f}×)",
         f"{steps} / {best:.3g} ({best / mine:.1f}×)",
     )
     print(name, sol.num_steps, mine, compiling, peers, file=sys.stderr, flush=True)
@@ -119,9 +120,12 @@ def problems():
         beside_peers("1000², lognormal", lognormal(square), with_jax=True),
         beside_peers("1000², 30 inclusions", inclusions(square, 30, 50)),
         beside_peers("1000², 500 inclusions", inclusions(square, 500, 12)),
-        beside_peers("1000², anisotropy 100:1", np.ones(square), stretch=100),
+        beside_peers("1000², 2,000 small inclusions", inclusions(square, 2000, 6)),
+        beside_peers("1000², anisotropy 100:1", np.ones(square), stretch=(100, 1)),
+        beside_peers("1000², anisotropy 1:100", np.ones(square), stretch=(1, 100)),
         beside_peers("70³, lognormal", lognormal((70,) * 3), with_jax=True),
         beside_peers("70³, 30 inclusions", inclusions((70,) * 3, 30, 8)),
+        beside_peers("128³, lognormal", lognormal((128,) * 3), with_jax=True),
     ]
     header = ["problem", "steps", "s", "compile, s", "JAX's cg, s", "pyamg, steps / s"]
     record("multigrid", header, rows, "pyamg")
@@ -139,9 +143,11 @@ def sizes():
             f"{memory:.0f}",
             f"{compiling:.1f}",
         )
-        rows.append([f"{side}²", program(faces, b).num_steps, *cells])
-    header = ["grid", "steps", "s", "ns a cell", "bytes a cell", "compile, s"]
-    record("multigrid-sizes", header, rows)
+        hard = (inclusions(b.shape, 500, 0.012 * side), (1, 1)), (np.ones(b.shape), (100, 1))
+        others = [program(conductances(jnp.asarray(k), s), b).num_steps for k, s in hard]
+        rows.append([f"{side}²", program(faces, b).num_steps, *cells, *others])
+    header = ["grid", "lognormal: steps", "s", "ns a cell", "bytes a cell", "compile, s"]
+    record("multigrid-sizes", [*header, "500 inclusions: steps", "100:1: steps"], rows)
 
 
 if __name__ == "__main__":

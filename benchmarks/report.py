@@ -178,6 +178,8 @@ TABLES = {
     "long solves": lambda: whole("long-solves"),
     "preconditioners": preconditioners,
     "multigrid": multigrid,
+    "multigrid sizes": lambda: whole("multigrid-sizes"),
+    "beam": lambda: whole("beam"),
     "recycling": recycling,
     "fusion": lambda: whole("fusion"),
     "reading": lambda: whole("reading"),

@@ -22,6 +22,7 @@ PARTS = {
     "block_cg": [None],
     "sparse_step": [None, "one-core"],
     "multigrid": [None, "sizes"],
+    "beam": [None],
     "preconditioners": [None, "amg", "fem"],
     "hypergradient": [None],
     "krylov": [None, "step", "equilibrium"],
