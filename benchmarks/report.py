@@ -129,17 +129,6 @@ def preconditioners():
     return ["", *header[1:]], lines[-3:]
 
 
-def multigrid():
-    header, lines = whole("multigrid")
-    r = rows("amg")[-1]
-    compiling = float(r["first solve, s"]) - (
-        ours := float(r["of which set-up"]) + float(r["again, s"])
-    )
-    peers = (f"{r[c]} ({float(r[c]) / ours:.1f}×)" for c in ("JAX's cg, s", "pyamg, s"))
-    cells = [r["steps"], f"{ours:.2f}", f"{compiling:.1f}", *peers]
-    return header, [*lines, [f"{r[0]}, Poisson, with `amg`", *cells]]
-
-
 def recycling():
     def cell(r):
         cold, recycled = (float(r[c].split()[0]) for c in ("seconds: cold", "seconds: recycled"))
@@ -177,7 +166,8 @@ TABLES = {
     "short solves": lambda: whole("short-solves"),
     "long solves": lambda: whole("long-solves"),
     "preconditioners": preconditioners,
-    "multigrid": multigrid,
+    "multigrid": lambda: whole("multigrid"),
+    "amg": lambda: whole("amg"),
     "multigrid sizes": lambda: whole("multigrid-sizes"),
     "beam": lambda: whole("beam"),
     "recycling": recycling,
