@@ -175,4 +175,5 @@ def _search(
 
     one = jnp.ones_like(before)
     t, new, ratio, count = loops.while_loop(unfinished, halve, (2 * one, old, one, jnp.int32(0)))
-    return *vec.where(passes(t, ratio), (new, ratio), (old, one)), count
+    new, ratio = vec.where(passes(t, ratio), (new, ratio), (old, one))
+    return new, ratio, count

@@ -98,7 +98,8 @@ def _coarsen(A: Stencil, periodic: Array) -> tuple[Level, Array]:
 
 
 def build(A: Stencil, periodic: Bool[Array, " axes"], own: int, looped: int) -> Hierarchy:
-    fine, num_sweeps = [], smoother.num_sweeps(A)
+    fine: list[Level] = []
+    num_sweeps = smoother.num_sweeps(A)
     for _ in range(own):
         level, entries = _coarsen(A if fine else A.noting_corners(), periodic)
         fine.append(level)

@@ -153,7 +153,7 @@ def _set_up(A: LinearMap, like: Vector, layout: Layout) -> tuple[Multigrid, Read
         return hierarchy.build(found, periodic, own, looped), count
 
     split, P = placement.spec(ones)[1:], cast(Any, PartitionSpec)
-    level = Level(*(P(*[None] * lead, *split) for lead in (3, 2, 2)), P())
+    level = Level(P(None, None, None, *split), P(None, None, *split), P(None, None, *split), P())
     specs = Hierarchy((level,) * own, *[P()] * 3), P()
     levels, count = placement.automatic(finish, specs, entries, periodic, noise, image)
     status = first_status((count > 0, Status.NOT_A_STENCIL), otherwise=Status.CONVERGED)
