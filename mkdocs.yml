@@ -87,6 +87,7 @@ nav:
       - notebooks/6-equilibrium-model.md
       - notebooks/7-gauss-newton.md
       - notebooks/8-forest-maps.md
+      - notebooks/9-stiffest-beam.md
   - Reference:
       - All names: api.md
       - cgjax: reference/cgjax.md
