@@ -32,6 +32,11 @@ def by_optax(A):
     return optax.apply_updates(x, opt.update(-b, opt.init(x), x, **extra)[0])
 
 
+def cycle(A):
+    """It is no exact inverse, but it scales as one."""
+    return preconditioners.multigrid(A, like=b) @ b
+
+
 def by_lineax(solver):
     compute = eqx.filter_jit(lambda state: solver.compute(state, jnp.asarray(b), {})[0])
     return lambda A: compute(solver.init(lineax.FunctionLinearOperator(A, jnp.asarray(b)), {}))
@@ -66,7 +71,7 @@ ENTRIES = {
     "hessian": lambda A: 1 / operators.hessian(energy(A), b)(b),
     "gauss_newton": lambda A: operators.gauss_newton(A, b)(b) ** -0.5,
     "jacobi": lambda A: preconditioners.jacobi(A, like=b, key=KEY)(b),
-    "multigrid": lambda A: preconditioners.multigrid(A, like=b)(b),
+    "multigrid": lambda A: cycle(A) / cycle(lambda v: v),
     "minimize": lambda A: cgjax.minimize(energy(A), 0 * b).x,
     "gmres": lambda A: cgjax.solve(A, b, method="gmres").x,
     "eigenpairs": lambda A: 1 / cgjax.eigenpairs(A, key=KEY, like=b).values,
