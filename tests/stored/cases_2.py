@@ -60,16 +60,16 @@ def recycled(memory, shift):
     return cgjax.solve(lambda v: (d + shift) * v, jnp.cos(shift * d), recycle=memory)
 
 
-def save(name, tree):
-    (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(tree))
-    eqx.tree_serialise_leaves(FOLDER / f"{name}.eqx", tree)
+def save(name, tree, folder=FOLDER):
+    (folder / f"{name}.pickle").write_bytes(pickle.dumps(tree))
+    eqx.tree_serialise_leaves(folder / f"{name}.eqx", tree)
     with tempfile.TemporaryDirectory() as scratch:
         with ocp.StandardCheckpointer() as writer:
             writer.save(Path(scratch) / name, tree)
         (Path(scratch) / name / "commit_success.txt").write_text("")  # It names that folder.
-        shutil.make_archive(FOLDER / f"{name}.orbax", "zip", Path(scratch) / name)
+        shutil.make_archive(folder / f"{name}.orbax", "zip", Path(scratch) / name)
     if isinstance(tree, gp.Posterior):
-        gp.save(FOLDER / f"{name}.npz", tree)
+        gp.save(folder / f"{name}.npz", tree)
     leaves = jax.tree.leaves_with_path(tree)
     return {jax.tree_util.keystr(path): np.asarray(leaf).tolist() for path, leaf in leaves}
 
