@@ -10,12 +10,12 @@ from cgjax.core.status import Status
 from cgjax.linear.block import solve_block
 from cgjax.linear.compat import cg
 from cgjax.linear.diagnosis import check_operator
-from cgjax.linear.driver.solution import Solution
 from cgjax.linear.eigen.eigenpairs import eigenpairs
 from cgjax.linear.eigen.result import Eigenpairs
 from cgjax.linear.least_squares import least_squares
 from cgjax.linear.logdet import Estimate, logdet
 from cgjax.linear.recycling.memory import recycler
+from cgjax.linear.solution import Solution
 from cgjax.linear.solve import solve
 from cgjax.linear.stepping import init, step
 from cgjax.linear.trust_region import steihaug

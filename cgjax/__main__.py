@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 import cgjax
 from cgjax import preconditioners
 from cgjax._formats.matrices import read_matrix, read_vector, write_vector
-from cgjax.linear.driver.messages import explain
 from cgjax.linear.krylov.methods import METHODS, Method
+from cgjax.linear.messages import explain
 
 _PRECONDITIONERS: dict[str, Callable] = {
     "none": lambda A: None,

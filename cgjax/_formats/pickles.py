@@ -13,14 +13,11 @@ _MOVED = {
     # Posteriors.
     "gp.posterior": "_formats.posterior_layouts",
     "linear.settings": "_formats.posterior_layouts",
+    "linear.staged": "linear.controls",
     "operators.lattice": "operators.kernel_matrices.lattice",
     "operators.neighbors": "operators.kernel_matrices.neighbors",
     "operators.points": "operators.kernel_matrices.points",
-    # Results, operators and preconditioners.
-    "linear.engine": "linear.driver",
-    "linear.engine.history": "linear.driver.history",
-    "linear.engine.recurrence": "linear.krylov.recurrence",
-    "linear.engine.solution": "linear.driver.solution",
+    # Operators and preconditioners.
     "operators.chain": "operators.sparse_formats.chain",
     "operators.kernel_matrix": "operators.kernel_matrices.matrix",
     "operators.layouts": "operators.sparse_formats.layouts",

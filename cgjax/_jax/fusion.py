@@ -1,24 +1,29 @@
-"""Hints that steer how XLA fuses operations into kernels on a CPU. None changes a value.
+"""Hints that steer how XLA merges operations. None changes a value.
 
-On other devices each is the identity. `benchmarks/fusion.py` measures what each one gains.
+All but `sealed` are for speed on a CPU, and `benchmarks/fusion.py` measures what each one gains.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from cgjax._jax import loops, shards
+from cgjax._jax import loops
+from cgjax._jax.transforms import any_in_batch
 
 T = TypeVar("T")
 
 
 def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
+
+
+def sealed(x: T) -> T:
+    """`x`, whose own factors XLA cannot merge with those that come later, and so overflow."""
+    return lax.optimization_barrier(x)
 
 
 def _true() -> Array:
@@ -40,13 +45,23 @@ def outlined(fun: Callable[[T], T]) -> Callable[[T], T]:
     return jax.jit(lambda x: loops.cond(_true(), lambda: fun(x), x)) if _on_cpu() else fun
 
 
-def in_one_kernel(update: Callable[[T], T], tree: T) -> T:
-    """`update(tree)` in a loop of one trip, since XLA makes one kernel of a small loop."""
-    if not _on_cpu() or shards.in_shard_map():
-        return update(tree)
-    return loops.in_place_if(_true(), update, tree)
+def decided(status: Int[Array, ""], *flags: Bool[Array, ""]) -> tuple:
+    """A status and some flags that share much logic, computed by one kernel.
+
+    XLA would repeat that logic in each kernel that reads one of them, but it repeats no remainder.
+    """
+    if not _on_cpu():
+        return status, *flags
+    code = status
+    for flag in flags:
+        code = 2 * code + flag.astype(np.int32)
+    code = lax.rem(code.astype(np.float32), np.float32(2**24)).astype(np.int32)
+    return code >> len(flags), *(code & (1 << k) != 0 for k in reversed(range(len(flags))))
 
 
-def in_many_kernels(number: Int[Array, ""]) -> Int[Array, ""]:
-    """`number`, by way of a sort, which keeps XLA from making one kernel of the loop round it."""
-    return lax.sort(jnp.stack([number] * 2))[0] if _on_cpu() else number
+def only_if(
+    needed: Bool[Array, ""], general: Callable[[T], T], plain: Callable[[T], T]
+) -> Callable[[T], T]:
+    """`general`, which equals `plain` unless it is `needed`. A branch spares its extra work."""
+    needed = any_in_batch(needed)
+    return (lambda x: lax.cond(needed, general, plain, x)) if _on_cpu() else general

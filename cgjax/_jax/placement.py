@@ -113,7 +113,13 @@ def on_every_device(fun: Callable[[T], Array], tree: T, mesh: AbstractMesh) -> A
     if mesh.size <= 1 or not axes:
         return fun(tree)
     whole = PartitionSpec()
-    run = jax.shard_map(fun, mesh=mesh, axis_names=axes, in_specs=whole, out_specs=whole)
+    run = jax.shard_map(
+        fun,
+        mesh=mesh,
+        axis_names=axes if mesh.manual_axes else set(),
+        in_specs=whole,
+        out_specs=whole,
+    )
     return run(gathered(tree))
 
 

@@ -3,6 +3,9 @@
 import string
 from collections.abc import Iterable, Mapping
 
+WIDER = "Or use float64 (`jax_enable_x64`)."
+"""A result that is in float64 already leaves this sentence out of its message."""
+
 
 def followable(sentences: Iterable[str], accepted: Iterable[str] | Mapping[str, str]) -> str:
     """The sentences in which every `{argument}` is `accepted`. A mapping gives its spelling."""

@@ -13,9 +13,9 @@ from jax.custom_batching import custom_vmap
 from cgjax._jax import placement
 from cgjax._jax.callbacks import log_without_traceback
 from cgjax._jax.transforms import any_in_batch, is_traced
-from cgjax.core import vectors as vec
 from cgjax.core.arguments import check_choice
-from cgjax.core.result import Result
+from cgjax.core.result import Result, nan_unless
+from cgjax.core.status import Status
 
 OnFailure: TypeAlias = Literal["raise", "warn", "ignore", "nan"]
 R = TypeVar("R", bound=Result)
@@ -87,5 +87,14 @@ def cgjax_enforce(result: R, on_failure: OnFailure, context: str) -> R:
     mesh = placement.mesh_of(result)
     failed = any_in_batch(~jnp.all(result.converged))
     reported = jax.lax.cond(failed, lambda: report(result._summary()), lambda: jnp.array(True))
-    # Always true. Every output depends on it, so the compiler cannot drop the report.
-    return vec.where(reported, result, vec.zeros_like(result))
+    # Every output depends on the report, so the compiler cannot drop it. A runtime may drop its
+    # error, and return anything in its place. The numbers are then NaN, and no status is a success.
+    sound = reported & ~failed if on_failure == "raise" else reported
+    status = jnp.where(reported | ~result.converged, result.status, Status.RUNNING.value)
+
+    def unless_sound(leaf: jax.Array) -> jax.Array:
+        if eqx.is_inexact_array(leaf):
+            return nan_unless(sound, leaf)
+        return jnp.where(sound, leaf, jnp.full_like(leaf, Status.RUNNING.value))
+
+    return eqx.tree_at(lambda r: r.status, jax.tree.map(unless_sound, result), status)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from cgjax._jax.transforms import is_traced, known_true, stop_gradient
+from cgjax.core.advice import WIDER
 from cgjax.core.status import Status
 
 T = TypeVar("T")
@@ -57,6 +58,11 @@ class Result(eqx.Module):
     def _explain(self) -> str:
         """The message of one element of a batch, from the fields that `_summary` keeps."""
 
+    def _advised(self) -> str:
+        dtypes = {leaf.dtype for leaf in jax.tree.leaves(self) if leaf.dtype.kind == "f"}
+        is_double = dtypes == {np.dtype(np.float64)}
+        return self._explain().replace(f" {WIDER}", "") if is_double else self._explain()
+
     def _nan_unless(self, ok: Bool[Array, "..."]) -> Self:
         if known_true(ok):
             return self
@@ -79,14 +85,14 @@ class Result(eqx.Module):
             )
         summary = jax.tree.map(np.asarray, summary)
         if summary.status.ndim == 0:
-            return summary._explain()
+            return summary._advised()
         failed = np.argwhere(~summary.converged)
         if len(failed) == 0:
             return f"All {summary.status.size} converged."
         first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], summary)
         return (
             f"{len(failed)} of {summary.status.size} failed. "
-            f"The first, at index {failed[0].tolist()}: {first._explain()}"
+            f"The first, at index {failed[0].tolist()}: {first._advised()}"
         )
 
     def __repr__(self) -> str:

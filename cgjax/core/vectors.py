@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from cgjax._jax import shards
+from cgjax._jax import fusion, shards
 from cgjax._jax.placement import placed_like
 
 Vector: TypeAlias = Any
@@ -155,7 +155,7 @@ class Space:
 
     def norm(self, x: Vector) -> Scalar:
         """The 2-norm, right wherever it is representable, even if its square is not."""
-        factor = self.rough_scale(x)
+        factor = self.rough_scale(x := fusion.sealed(x))
         x = scale(factor, x)
         return jnp.sqrt(self.dot(x, x)) * reciprocal(factor)
 
@@ -193,7 +193,7 @@ def reciprocal(value: Scalar, shift: int = 0) -> Scalar:
     twice_bias = 2 * (info.maxexp - 1)
     exponent = twice_bias + shift - (lax.bitcast_convert_type(value, bits) >> info.nmant)
     exponent = lax.clamp(bits.type(1), exponent, bits.type(twice_bias - 1))
-    return lax.bitcast_convert_type(exponent << info.nmant, value.dtype)
+    return lax.bitcast_convert_type(fusion.sealed(exponent) << info.nmant, value.dtype)
 
 
 def scale(a: ArrayLike, x: Vector) -> Vector:
@@ -203,6 +203,11 @@ def scale(a: ArrayLike, x: Vector) -> Vector:
 def multiply(weights: Vector, x: Vector) -> Vector:
     """Entry by entry, in the dtypes of `x`."""
     return jax.tree.map(scale, weights, x)
+
+
+def weighted(weights: Vector, x: Vector) -> Vector:
+    """Entry by entry, and no narrower than the weights: half precision may lack the range."""
+    return jax.tree.map(_times, weights, x)
 
 
 def axpy(a: ArrayLike, x: Vector, y: Vector) -> Vector:

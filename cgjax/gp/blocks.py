@@ -23,8 +23,8 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Scalar
 from cgjax.gp.dense import HOPELESS, lower_factor
-from cgjax.linear.driver.solution import Solution
 from cgjax.linear.logdet import Estimate
+from cgjax.linear.solution import Solution
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 from cgjax.operators.kernel_matrices.points import pairwise
@@ -136,7 +136,7 @@ def verdict(K: KernelMatrix, y: Array, x: Array) -> Solution:
         otherwise=Status.CONVERGED,
     )
     zero = jnp.zeros((), y.dtype)
-    return Solution(status, x, jnp.int32(0), zero, zero, None)
+    return Solution(status, x, jnp.int32(0), zero, zero, zero)
 
 
 def information(at: Callable, params: Float[Array, " p"]) -> Float[Array, "p p"]:

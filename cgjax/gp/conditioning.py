@@ -19,7 +19,7 @@ from cgjax.gp.resources import MEMORY_BUDGET, Method, Resources, choose
 from cgjax.gp.responses import Likelihood, Observed
 from cgjax.gp.solver import Solver
 from cgjax.linear.controls import Controls
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.solution import Solution
 from cgjax.operators.kernel_matrices.frames import columns_of
 from cgjax.operators.kernel_matrices.points import Inputs, Marked, rounded
 from cgjax.operators.kernel_matrices.scattered import Cells, ScatteredMatrix

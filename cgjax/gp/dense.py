@@ -18,8 +18,8 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.solution import Solution
 from cgjax.linear.logdet import Estimate, with_derivative
+from cgjax.linear.solution import Solution
 from cgjax.operators.base import Operator, matmul
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 from cgjax.operators.kernel_matrices.points import pairwise
@@ -125,7 +125,7 @@ def solve(K: KernelMatrix, y: Float[Array, " n"], settings: Settings) -> tuple[S
         ((norm <= tolerance) | (settings.by_default & (norm <= floor)), Status.CONVERGED),
         otherwise=Status.STAGNATED,
     )
-    return Solution(status, x, jnp.int32(0), norm, tolerance, None), factor
+    return Solution(status, x, jnp.int32(0), norm, tolerance, norm / size), factor
 
 
 def exactly(

@@ -21,10 +21,10 @@ from cgjax.core.vectors import Scalar
 from cgjax.gp import dense
 from cgjax.gp.resources import Resources
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.derivative import IN_DERIVATIVE, report
-from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.system import System
+from cgjax.linear.derivative import IN_DERIVATIVE, report
 from cgjax.linear.logdet import Estimate, Sampling, whitened
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import refine
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
 _NO_THIRD = "A likelihood from cgjax has first and second derivatives only."
@@ -86,7 +86,7 @@ def _surrogate(
         return lambda v: whitened(P, K(whitened(P, v, True)))
 
     def solver(_: Callable, b: Array) -> Array:
-        sol = drive(System(whitened_matrix(fixed), None, b), None, settings)
+        sol = refine(System(whitened_matrix(fixed), None, b), None, settings)
         return report(sol, settings, IN_DERIVATIVE).x
 
     def solved(b: Array) -> Array:

@@ -18,7 +18,7 @@ from cgjax.gp.dense import Cholesky
 from cgjax.gp.resources import Resources
 from cgjax.gp.variance import Direct, Query, direct, left_out
 from cgjax.linear.controls import Controls
-from cgjax.linear.driver.solution import Solution
+from cgjax.linear.solution import Solution
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
 

@@ -19,12 +19,13 @@ from cgjax._jax import loops
 from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import stop_gradient, zeros_of
 from cgjax.core import vectors as vec
+from cgjax.core.advice import WIDER
 from cgjax.core.status import Status, first_status
 from cgjax.gp import weights
 from cgjax.gp.resources import Resources
 from cgjax.gp.responses import Observed, Values
 from cgjax.linear.controls import Controls
-from cgjax.linear.driver.derivative import attach
+from cgjax.linear.derivative import attach
 from cgjax.linear.logdet import Estimate
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
@@ -124,7 +125,7 @@ def explain(status: Any) -> str:
     if status == Status.NON_FINITE:
         advice = "Look for NaN or infinity, and for a `y` that the likelihood does not allow."
     else:
-        advice = "A smaller kernel variance helps most, or float64 (`jax_enable_x64`)."
+        advice = f"A smaller kernel variance helps most. {WIDER}"
     return f"Newton's method for the latent mode ended as {Status(int(status)).name}. {advice}"
 
 

@@ -19,7 +19,7 @@ from cgjax.gp import dense, features, inverse, laplace, means, responses, varian
 from cgjax.gp.covariates import for_new_points
 from cgjax.gp.data import trace_model
 from cgjax.gp.solver import Factorisation, Solver
-from cgjax.linear.driver.messages import explain, in_python
+from cgjax.linear.messages import explain, in_python
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.frames import matched

@@ -22,9 +22,9 @@ from cgjax.core.vectors import Flag, LinearMap
 from cgjax.gp.dense import Cholesky, as_factor_of, cholesky, entries
 from cgjax.gp.resources import Resources
 from cgjax.linear.controls import Controls
-from cgjax.linear.driver.screen import FLOOR_CAP
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.staged import Request, solve_system
+from cgjax.linear.refinement import FLOOR_CAP
+from cgjax.linear.solution import Solution
+from cgjax.linear.solve import Request, solve_system
 from cgjax.operators.base import matmul
 from cgjax.operators.kernel_matrices import offsets
 from cgjax.operators.kernel_matrices.lattice import Grid

@@ -11,8 +11,8 @@ from cgjax.core.vectors import Scalar
 from cgjax.gp import blocks, dense
 from cgjax.gp.resources import Resources
 from cgjax.linear.controls import Controls, default_rtol
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.staged import Request, solve_system
+from cgjax.linear.solution import Solution
+from cgjax.linear.solve import Request, solve_system
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 from cgjax.operators.kernel_matrices.scattered import ScatteredMatrix
 

@@ -23,11 +23,11 @@ from cgjax.implicit.active_set import find_active, on_free
 from cgjax.implicit.bounds import as_box
 from cgjax.implicit.box import Box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, as_checks, checked
+from cgjax.linear import derivative
 from cgjax.linear.controls import Adjoint, Controls
-from cgjax.linear.driver import derivative
-from cgjax.linear.driver.solution import Solution
 from cgjax.linear.recycling.memory import Recycler, check_memory
-from cgjax.linear.staged import Request, solve_system
+from cgjax.linear.solution import Solution
+from cgjax.linear.solve import Request, solve_system
 from cgjax.operators.coerce import as_operator
 from cgjax.operators.tracing import trace, trace_preconditioner
 

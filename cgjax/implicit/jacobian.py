@@ -1,12 +1,11 @@
-"""Solves with the Jacobian of a root: by the quickest method that suits it, or else by others."""
+"""Solves with the Jacobian of a root: one refinement, round at most two recurrences."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 from cgjax._jax import loops
 from cgjax._jax.closure import Closure
@@ -17,19 +16,22 @@ from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.implicit.optimality import Rule
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver import derivative
-from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import System
-from cgjax.linear.krylov import bicgstab, minres
+from cgjax.linear.derivative import Inverse, report
+from cgjax.linear.krylov import bicgstab, minres, recurrence
 from cgjax.linear.krylov.gmres import GMRES
-from cgjax.linear.probes import is_asymmetric
+from cgjax.linear.krylov.interface import Recurrence
+from cgjax.linear.krylov.run import Corrector, Goal, either, run
+from cgjax.linear.probes import differ
+from cgjax.linear.problem import Problem
+from cgjax.linear.solution import Solution
 
-# BiCGStab, the normal equations and GMRES take turns until one converges. Each stops after so many
-# steps that do not halve its residual: enough to cross the plateau of advection on a small grid.
+_SMALL = 128  # With no more unknowns GMRES keeps its whole basis, and so solves any regular system.
+# Otherwise BiCGStab and MINRES take turns. Each stops after so many steps that do not halve its
+# residual: enough to cross the plateau of advection on a small grid.
 _PATIENCE = 64
 _MORE_PATIENCE = 4  # With each turn. All the earlier ones then cost a third of the last.
-_CUT_SHORT = 0.5  # A truncated solve that leaves more of its residual has stalled.
+_TURNS = 4  # The last has no limit.
+_CUT_SHORT = 0.5  # A run that the step limit stops with more of its residual left has stalled.
 _ALIGNED = 0.5  # A smaller cosine between v and JJᴴMv shows no preconditioner for JJᴴ.
 
 _GENERAL = (
@@ -37,8 +39,8 @@ _GENERAL = (
     "That may be singular or ill-conditioned.",
     "Try a `{preconditioner}=`.",
     "Or pass `{damping}=`, or your own `{linear_solver}=`.",
-    "BiCGStab, CG on the normal equations and GMRES all failed, and",
 )
+_IN_TURNS = (*_GENERAL, "MINRES, on that or its normal equations, took turns with BiCGStab.")
 _THEIRS = ("The answer of `linear_solver` misses the tolerance of `adjoint=`, as if it were ours:",)
 
 
@@ -53,77 +55,80 @@ class InvertJacobian(eqx.Module):
             theirs = functools.partial(_theirs, self.linear_solver, settings)
             return linear_solve(J, v, theirs, theirs)
         if self.symmetric:
-            return derivative.hermitian_solve(J, M, v, functools.partial(_hermitian, settings))
-        return derivative.general_solve(J, M, v, functools.partial(_general, settings))
+            return Inverse(M, settings, None, minres, _minres_then_cg)(J, v)
+        if vec.at_most(n := vec.size(v), _SMALL) and M is None and not settings.truncate:
+            return Inverse(M, settings, None, GMRES.for_size(n, n), context=_GENERAL)(J, v)
+        return Inverse(M, settings, None, bicgstab, _in_turns, _IN_TURNS)(J, v)
 
 
-def _hermitian(settings: Settings, system: System, unverified: bool) -> Vector:
-    """MINRES. Near the limit of the precision, CG may solve a definite system that it cannot."""
-    first = drive(system, None, settings, method=minres)
-    solve = functools.partial(drive, system, None)
-    last = _attempt(first, ~_serves(first, system, settings), solve, settings)
-    sol = vec.where(_serves(last, system, settings), last, first)
-    sol = derivative.diagnose_symmetry(sol, system, settings, unverified)
-    return derivative.report(sol, settings, derivative.IN_DERIVATIVE).x
+def _minres_then_cg(problem: Problem) -> Corrector:
+    """Near the limit of the precision, CG may solve a definite system that MINRES cannot."""
+    J, M, *_ = problem.system
+
+    def by(method: Recurrence, goal: Goal) -> tuple:
+        end, ran = run(method, goal.evened(J), M, goal)
+        return end.x, ran, None
+
+    def correct(goal: Goal, way: Array, carry: None) -> tuple:
+        first, second = (functools.partial(by, method) for method in (minres, recurrence))
+        return either(way == 0, first, second, goal, carry)
+
+    return Corrector(correct, 2)
 
 
-def _general(settings: Settings, J: LinearMap, M: LinearMap | None, b: Vector) -> Vector:
-    system, JH, norm = System(J, M, b), adjoint_of(J, b), vec.norm(b)
-    running, direct = jnp.int32(Status.RUNNING.value), jnp.array(True)
-    sol = Solution(running, vec.zeros_like(b), jnp.int32(0), norm, norm, None, _method="the last")
+def _in_turns(problem: Problem) -> Corrector:
+    """MINRES goes first if J is Hermitian. Else it solves JJᴴy = r, and the correction is Jᴴy.
+
+    The residual of that is J's own, and on a rotation it takes one step.
+    """
+    J, M, b, *_ = problem.system
+    JH, v = adjoint_of(J, b), vec.scramble(vec.ones_like(b))
+    gain = vec.reciprocal(vec.max_abs(JHv := JH(v)))  # Or the square would leave float32's range.
+    hermitian, direct = jnp.array(False), jnp.array(True)
     if M is None:  # MINRES would need it to be definite.
-        by_minres = functools.partial(drive, system, None, method=minres)
-        sol = _attempt(sol, ~is_asymmetric(J, b, settings.rtol), by_minres, settings)
+        hermitian = ~differ(J(v), JHv, problem.settings.rtol)
     else:
         direct = _inverts_once(M, J, JH, b)
 
-    solvers = [
-        functools.partial(drive, system, None, method=bicgstab),
-        functools.partial(_normal_equations, system, JH),  # On a rotation it takes one step.
-        functools.partial(drive, system, None, method=GMRES.for_size(vec.size(b))),
-    ]
+    def by_bicgstab(goal: Goal) -> tuple:
+        end, ran = run(bicgstab, goal.evened(J), M, goal)
+        return end.x, ran, None
 
-    def turn(carry: tuple) -> tuple:
-        sol, patience, hopeful, _ = carry
-        for k, solve in enumerate(solvers):
-            wanted = hopeful[k] & ~_serves(sol, system, settings)
-            limit = jnp.where(hopeful.sum() > 1, patience, settings.max_steps)
-            sol = _attempt(sol, wanted, solve, settings, limit)
-            impatient = (sol.status == Status.MAX_STEPS) & (sol.num_steps < settings.max_steps)
-            hopeful = hopeful.at[k].set(wanted & impatient)
-        more = jnp.minimum(patience, settings.max_steps // _MORE_PATIENCE + 1) * _MORE_PATIENCE
-        return sol, more, hopeful, hopeful.any() & ~_serves(sol, system, settings)
+    def by_minres(normal: Flag, goal: Goal) -> tuple:
+        weights, factor = goal.weights, gain
+        if weights is not None:
+            factor = jnp.where(weights.wanted, 1, gain)
+            weights = weights._replace(left=weights.right, right=weights.left)
+        A, AH = goal.evened(J), goal._replace(weights=weights).evened(JH)
 
-    start = (sol, jnp.int32(_PATIENCE), jnp.stack([direct, True, direct]), jnp.array(True))
-    sol = loops.while_loop(lambda carry: carry[3], turn, start)[0]
-    return derivative.report(sol, settings, _GENERAL).x
+        def lifted(y: Vector) -> Vector:
+            return vec.where(normal, loops.if_any(normal, lambda: vec.scale(factor, AH(y)), y), y)
 
+        definite = None if M is None else lambda r: vec.where(direct, r, M(r))
+        end, ran = run(minres, lambda y: A(lifted(y)), definite, goal)
+        condition = jnp.sqrt(ran.condition)
+        return (
+            lifted(end.x),
+            ran._replace(condition=jnp.where(normal, condition, ran.condition)),
+            None,
+        )
 
-def _serves(sol: Solution, system: System, settings: Settings) -> Flag:
-    if not settings.truncate:
-        return sol.converged
-    cut = (sol.status == Status.MAX_STEPS) & (sol.num_steps >= settings.max_steps)
-    return sol.converged | (cut & (sol.residual_norm <= _CUT_SHORT * vec.norm(system.b)))
+    def correct(goal: Goal, way: Array, carry: None) -> tuple:
+        turn, normal = way // 2, ~hermitian | (way > 0)
+        patient = (turn >= _TURNS - 1) | ~normal | ~direct
+        patience = jnp.where(patient, goal.max_steps, _PATIENCE * _MORE_PATIENCE**turn)
+        wants_minres = ((way % 2 == 0) == hermitian) | ~direct
+        ways = (functools.partial(by_minres, normal), by_bicgstab)
+        e, ran, _ = either(wants_minres, *ways, goal._replace(patience=patience), carry)
+        # If the first way stalls, the second gets all the steps, however few those are.
+        stalled = (way == 0) & (ran.status == Status.MAX_STEPS) & (ran.least > _CUT_SHORT)
+        return (
+            e,
+            ran._replace(num_steps=jnp.where(stalled, goal.num_steps, ran.num_steps)),
+            carry,
+        )
 
-
-def _attempt(
-    old: Solution,
-    wanted: Flag,
-    solve: Callable[[Settings], Solution],
-    settings: Settings,
-    patience: Int[Array, ""] | None = None,
-) -> Solution:
-    """Where it is `wanted`, the outcome of another solve from zero, with the better x."""
-    steps = jnp.where(
-        wanted, settings.max_steps, 0
-    )  # Under `vmap`, the other systems take no steps.
-    settings = dataclasses.replace(settings, max_steps=steps, patience=patience)
-    new = loops.if_any(
-        wanted, lambda: dataclasses.replace(solve(settings), _method=old._method), old
-    )
-    worse = ~new.converged & (old.num_steps > 0) & (old.residual_norm < new.residual_norm)
-    x, norm = vec.where(worse, (old.x, old.residual_norm), (new.x, new.residual_norm))
-    return vec.where(wanted, dataclasses.replace(new, x=x, residual_norm=norm), old)
+    return Corrector(correct, 2 * _TURNS)
 
 
 def _inverts_once(M: LinearMap, J: LinearMap, JH: LinearMap, like: Vector) -> Flag:
@@ -140,16 +145,6 @@ def _inverts_once(M: LinearMap, J: LinearMap, JH: LinearMap, like: Vector) -> Fl
     return ~(cosine(unit(JH(Mv))) > jnp.maximum(cosine(Mv), _ALIGNED * vec.norm(v)))
 
 
-def _normal_equations(system: System, JH: LinearMap, settings: Settings) -> Solution:
-    """x = Jᴴy with JJᴴy = b, whose residual is that of Jx = b itself."""
-    J, M, b, *_ = system
-    # Once on each side, or the square would leave float32's range.
-    gain = vec.reciprocal(vec.max_abs(JH(vec.scale(vec.reciprocal(vec.max_abs(b)), b))))
-    gain = jnp.where(vec.max_abs(b) > 0, gain, 1)
-    sol = drive(System(lambda y: J(vec.scale(gain, JH(y))), M, b), None, settings)
-    return dataclasses.replace(sol, x=vec.scale(gain, JH(sol.x)))
-
-
 def _theirs(linear_solver: Callable, settings: Settings, J: LinearMap, b: Vector) -> Vector:
     x = linear_solver(J, b)
     arguments.check_like("The output of `linear_solver`", x, "`x_star`", b)
@@ -157,5 +152,5 @@ def _theirs(linear_solver: Callable, settings: Settings, J: LinearMap, b: Vector
     rtol = jnp.where(settings.by_default, jnp.maximum(100 * settings.rtol, 1e-4), settings.rtol)
     norm, tolerance = vec.norm(vec.sub(b, J(x))), jnp.maximum(rtol * vec.norm(b), settings.atol)
     status = first_status((norm <= tolerance, Status.CONVERGED), otherwise=Status.MAX_STEPS)
-    sol = Solution(status, vec.cast_like(x, b), jnp.zeros_like(status), norm, tolerance, None)
-    return derivative.report(sol, settings, _THEIRS).x
+    sol = Solution(status, vec.cast_like(x, b), jnp.zeros_like(status), norm, tolerance, norm)
+    return report(sol, settings, _THEIRS).x

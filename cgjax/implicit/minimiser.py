@@ -22,7 +22,7 @@ from cgjax.implicit.bounds import as_box
 from cgjax.implicit.box import Box
 from cgjax.implicit.optimality import Checks, Optimality, Rule, checked, differentiable
 from cgjax.linear.controls import Adjoint, Settings
-from cgjax.linear.driver.derivative import attach, derivative_solve
+from cgjax.linear.derivative import Inverse, attach
 from cgjax.operators.coerce import as_operator
 from cgjax.operators.tracing import trace, trace_preconditioner
 
@@ -123,7 +123,7 @@ class InvertHessian(eqx.Module):
         H = hessian_at(gradient, x) if self.substitute is None else self.substitute
         M, _, settings = self.rule
         hermitian = self.substitute is None
-        return derivative_solve(self.rule.damped(H), M, v, settings, CONTEXT, hermitian)
+        return Inverse(M, settings, context=CONTEXT, hermitian=hermitian)(self.rule.damped(H), v)
 
 
 def attach_minimiser(

@@ -19,7 +19,7 @@ from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.implicit.box import INFEASIBLE
 from cgjax.implicit.stationarity import worst_row
 from cgjax.linear.controls import Settings, adjoint_settings
-from cgjax.linear.driver.derivative import attach
+from cgjax.linear.derivative import attach
 from cgjax.operators.tracing import as_preconditioner, trace_preconditioner
 
 

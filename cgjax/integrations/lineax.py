@@ -16,10 +16,9 @@ from cgjax.core.imports import import_extra
 from cgjax.core.status import Severity, Status, milder_than
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.controls import Controls, Settings
-from cgjax.linear.driver.derivative import adjoint_preconditioner
+from cgjax.linear.derivative import adjoint_preconditioner
 from cgjax.linear.krylov.methods import METHODS, Method
-from cgjax.linear.solve import as_system
-from cgjax.linear.staged import Request, solve_system
+from cgjax.linear.solve import Request, as_system, solve_system
 from cgjax.operators.coerce import as_operator
 from cgjax.operators.tracing import trace
 

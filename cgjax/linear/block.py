@@ -9,10 +9,9 @@ from jaxtyping import ArrayLike
 from cgjax.core.failure import OnFailure
 from cgjax.core.vectors import Space, Vector
 from cgjax.linear.controls import Adjoint, Controls, Precision
-from cgjax.linear.driver.solution import OF_SOLVE, Solution
 from cgjax.linear.krylov.methods import Method, as_method
-from cgjax.linear.solve import as_system
-from cgjax.linear.staged import Request, solve_checked
+from cgjax.linear.solution import OF_SOLVE, Solution
+from cgjax.linear.solve import Request, as_system, solve_checked
 from cgjax.operators.coerce import as_operand
 
 

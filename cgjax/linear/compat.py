@@ -12,10 +12,9 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.controls import Controls
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.solve import as_system
-from cgjax.linear.staged import Request, in_stages, solve_staged
-from cgjax.operators.tracing import compiled_system, trace_user_code
+from cgjax.linear.solution import Solution
+from cgjax.linear.solve import Request, as_system, solve_system
+from cgjax.operators.tracing import compiled_system
 
 _TOL = 1e-5
 
@@ -60,11 +59,7 @@ def cg(
     limit = arguments.step_limit("maxiter", 10 * vec.size(b) if maxiter is None else maxiter)
     controls = Controls.checked(vec.size(b), rtol, atol, limit, "ignore")
     abstract = is_traced(stop_gradient(b))
-    A, M, b = trace_user_code(A, M, b, others=(x0, controls))
-    sol = in_stages(
-        lambda stage: compiled_system(_cg, A, M, b, x0, controls, abstract, stage),
-        at_once=is_traced((A, M, b, x0, controls)),
-    )
+    sol = compiled_system(_cg, A, M, b, x0, controls, abstract)
     return sol.x, compiled(_info, sol.status, sol.num_steps)
 
 
@@ -75,13 +70,10 @@ def _cg(
     x0: Vector | None,
     controls: Controls,
     abstract: bool,
-    stage: Any,
 ) -> Solution:
     A, sign = _positive(A, b)
     M = None if M is None else _positive(M, b)[0]
-    return solve_staged(
-        Request(A, M, vec.scale(sign, b), x0, controls, stage=stage), False, abstract
-    )
+    return solve_system(Request(A, M, vec.scale(sign, b), x0, controls), abstract)
 
 
 def _info(status: Int[Array, ""], num_steps: Int[Array, ""]) -> Int[Array, ""]:

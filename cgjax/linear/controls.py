@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import ArrayLike
 
 from cgjax._jax.transforms import is_traced
 from cgjax.core import arguments
@@ -55,12 +55,8 @@ class Settings(eqx.Module):
     on_failure: OnFailure = eqx.field(static=True, default="ignore")
     truncate: bool = eqx.field(static=True, default=False)
     space: Space = eqx.field(static=True, default=WHOLE)
-    patience: Int[Array, ""] | None = None
-    """Give up, as at the step limit, after so many steps that do not halve the residual."""
     floor_cap: Scalar | None = None
     """The share of ‖b‖ up to which a rounding floor is of use, to a caller that needs only Ax."""
-    diagnoses: bool = eqx.field(static=True, default=False)
-    """Whether a failure is examined for a singular operator. Our own inner solves need not be."""
     mixed: bool = eqx.field(static=True, default=False)
     """Whether the steps of a float64 solve are taken in float32."""
     zero_is_default: bool = eqx.field(static=True, default=False)
@@ -103,7 +99,6 @@ class Settings(eqx.Module):
             max_steps=max_steps,
             by_default=by_default,
             space=space,
-            diagnoses=not self.truncate,
             zero_is_default=False,
         )
 

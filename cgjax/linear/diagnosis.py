@@ -116,7 +116,7 @@ def _definiteness(A: LinearMap, probe: Vector, max_steps: int) -> tuple[bool | N
     spectrum = f"Its eigenvalues span at least {low:.3g} to {high:.3g}."
     if sol.converged:
         return True, f"{opening}, and positive definite. {spectrum}"
-    if low < vec.epsilon(probe) * high:
+    if sol.status == Status.SINGULAR or low < vec.epsilon(probe) * high:
         return False, (
             f"{opening} but not positive definite in this precision: it is singular or nearly so. "
             f"{spectrum} Keep b in its range, precondition it, or add a multiple of the identity."

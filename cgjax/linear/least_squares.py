@@ -7,6 +7,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -20,11 +21,11 @@ from cgjax.core import vectors as vec
 from cgjax.core.failure import OnFailure, enforce
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.controls import Adjoint, Controls, Settings
-from cgjax.linear.driver.derivative import attach, derivative_solve
-from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import System
-from cgjax.linear.equilibration import row_norms
+from cgjax.linear.derivative import Inverse, attach
+from cgjax.linear.equilibration import from_sizes, row_norms
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import refine
+from cgjax.linear.solution import Solution
 from cgjax.operators.base import Matrix
 from cgjax.operators.coerce import as_operand, as_operator, example_vector
 from cgjax.operators.tracing import trace_preconditioner, trace_rectangular
@@ -100,6 +101,8 @@ def _unknown(A: LinearMap, b: Vector, x0: Any) -> Vector:
     return like
 
 
+_COLUMN_PROBES = 8  # Their noise goes into the weights, and costs steps.
+_LARGEST_PROBE = 1.8  # The largest of so many is about so many times the column's norm.
 _ACCEPTED = ("preconditioner", "rtol", "max_steps")
 _NORMAL = "On the normal equations, whose condition number is that of A squared (`damping` helps): "
 
@@ -128,18 +131,32 @@ class _Normal(eqx.Module):
     def dual_gram(self, y: Vector) -> Vector:
         return vec.axpy(self._ridge(), y, self.A(self.AH(y)))
 
-    def residual(self, x: Vector, unit: ArrayLike = 1) -> Vector:
+    def residual(self, x: Vector, unit: ArrayLike = 1) -> tuple[Vector, Vector]:
+        """Of the normal equations, and of the fit."""
         # Subtracting before the transpose is what makes CGLS more accurate than forming AᴴA.
-        return vec.axpy(-self._ridge(), x, self.AH(vec.sub(vec.scale(unit, self.b), self.A(x))))
-
-    def rounding(self) -> Vector:
-        """The error in each entry of Aᴴb. Once a fit has converged, Aᴴb is no more than that."""
-        # The error of a running sum grows as the root of its length, and is a few ε at least.
-        growth = jnp.maximum(jnp.sqrt(jnp.asarray(vec.size(self.b), self.gain.dtype)) / 4, 4)
-        return vec.scale(growth * vec.epsilon(self.b), row_norms(self.AH, self.b, self.like))
+        misfit = vec.sub(vec.scale(unit, self.b), self.A(x))
+        return vec.axpy(-self._ridge(), x, self.AH(misfit)), misfit
 
     def __call__(self, x: Vector) -> Vector:
-        return vec.scale(-1, self.residual(x))
+        return vec.scale(-1, self.residual(x)[0])
+
+    def system(self, M: LinearMap | None, wide: bool) -> System:
+        """The rows of AᴴA are as large as the squares of A's columns."""
+        columns = row_norms(self.AH, vec.ones_like(self.b), self.like, count=_COLUMN_PROBES)
+        columns = vec.scale(1 / _LARGEST_PROBE, columns)
+        rows = from_sizes(jax.tree.map(lambda c: c * c + self._ridge(), columns))
+        if wide:  # Weights would lead away from the solution of least norm.
+            rows = rows._replace(uneven=jnp.zeros_like(rows.uneven))
+        # The error of a running sum grows as the root of its length, and is a few ε at least.
+        terms = jnp.sqrt(jnp.asarray(vec.size(self.b), self.gain.dtype))
+        share = vec.epsilon(self.b) * jnp.maximum(terms / 4, 4) / terms
+
+        def residual(x: Vector, unit: Scalar) -> tuple[Vector, Vector]:
+            """Its error is ε·‖column‖·‖misfit‖ or so, which is the test that LSQR stops on."""
+            r, misfit = self.residual(x, unit)
+            return r, vec.scale(share * vec.norm(misfit), columns)
+
+        return System(self.gram, M, self.AH(self.b), rows, residual, normal=True)
 
 
 def _least_squares(
@@ -166,14 +183,16 @@ def _least_squares(
     fixed, settings = stop_gradient(problem), controls.forward.resolve(zero)
     settings = dataclasses.replace(settings, atol=settings.atol * gain)
     M = trace_preconditioner(M, zero, "x0")
-    x0 = vec.scale(back, stop_gradient(like)) if guessed and not wide else None
-    system = System(fixed.gram, M, fixed.AH(fixed.b), fixed.residual, fixed.rounding(), wide)
-    sol = drive(system, x0, settings, controls.history_steps, controls.progress)
+    x0 = vec.scale(back, stop_gradient(like)) if guessed and not wide else zero
+    system = fixed.system(M, wide)
+    sol = refine(
+        system, x0, settings, history_steps=controls.history_steps, progress=controls.progress
+    )
     backward = controls.backward.resolve(zero)
     if wide:
         x = _attach_dual(sol.x, problem, backward)
     else:
-        x = attach(sol.x, problem, _InvertGram(M, backward))
+        x = attach(sol.x, problem, _InvertGram(Inverse(M, backward, system.rows, hermitian=True)))
     return dataclasses.replace(
         sol,
         x=vec.scale(gain, x),
@@ -184,11 +203,10 @@ def _least_squares(
 
 
 class _InvertGram(eqx.Module):
-    M: LinearMap | None
-    settings: Settings
+    inverse: Inverse
 
     def __call__(self, problem: _Normal, x: Vector, v: Vector) -> Vector:
-        return derivative_solve(problem.gram, self.M, v, self.settings, hermitian=True)
+        return self.inverse(problem.gram, v)
 
 
 @eqx.filter_custom_jvp
@@ -202,8 +220,6 @@ def _attach_dual_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     x, problem, settings = primals
 
     def dual(problem: _Normal) -> Vector:
-        return problem.AH(
-            derivative_solve(problem.dual_gram, None, problem.b, settings, hermitian=True)
-        )
+        return problem.AH(Inverse(None, settings, hermitian=True)(problem.dual_gram, problem.b))
 
     return _attach_dual(*primals), eqx.filter_jvp(dual, (problem,), (tangents[1],))[1]

@@ -20,7 +20,7 @@ from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import first_order_only, stop_gradient
 from cgjax.core import arguments
 from cgjax.core import vectors as vec
-from cgjax.core.advice import followable
+from cgjax.core.advice import WIDER, followable
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import Result
 from cgjax.core.status import Severity, Status, milder_than
@@ -39,12 +39,12 @@ _SUSPECT_ASYMMETRY = 1e-5  # Where a solve has failed, so little can be the caus
 _ADVICE = {
     Status.MAX_STEPS: "Give the preconditioner a higher rank.",
     Status.STAGNATED: (
-        "The matrix is too ill-conditioned for this dtype. Use float64 (`jax_enable_x64`), or add "
-        "to its diagonal: for a Gaussian process, raise the noise variance."
+        "The matrix is too ill-conditioned for this dtype. Add to its diagonal: for a Gaussian "
+        f"process, raise the noise variance. {WIDER}"
     ),
     Status.NOT_POSITIVE_DEFINITE: (
         "The matrix is not positive definite in this dtype: see `cgjax.check_operator`. For a "
-        "Gaussian process, raise the noise variance or use float64 (`jax_enable_x64`)."
+        f"Gaussian process, raise the noise variance. {WIDER}"
     ),
     Status.NOT_SYMMETRIC: "The operator is not symmetric. Try `operators.symmetrized(A)`.",
     Status.NON_FINITE: (

@@ -1,28 +1,20 @@
 """What a few products with scrambled vectors tell about an operator."""
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from cgjax._jax import fusion, loops
 from cgjax.core import vectors as vec
 from cgjax.core.buckets import Buckets
 from cgjax.core.vectors import WHOLE, Flag, LinearMap, Scalar, Space, Vector
 
-_POWER_STEPS = 3  # A power iteration has most of ‖A‖ by then.
 _ROUNDING_IN_A = 256  # In ε: room for rounding inside A, and far below a fault that upsets CG.
 
 
-def operator_norm(A: LinearMap, noise: Vector, needed: Flag, space: Space) -> Scalar:
-    """About ‖A‖, by power iteration from a vector of `noise`. Zero, unless it is `needed`."""
-
-    def amplify(k: Array, carry: tuple[Vector, Scalar]) -> tuple[Vector, Scalar]:
-        image = A(carry[0])
-        size = space.max_abs(image)
-        return jax.tree.map(lambda u: u / size.astype(u.dtype), image), size
-
-    start = (noise, jnp.zeros((), vec.scalar_dtype(noise)))
-    return loops.if_any(needed, lambda: loops.repeat(_POWER_STEPS, amplify, start)[1], start[1])
+def differ(u: Vector, v: Vector, limit: Scalar) -> Flag:
+    """Whether two products do by more than rounding, and than this share."""
+    return vec.norm(vec.sub(u, v)) > jnp.maximum(_ROUNDING_IN_A * vec.epsilon(u), limit) * vec.norm(
+        u
+    )
 
 
 def is_asymmetric(A: LinearMap, like: Vector, limit: Scalar | float, space: Space = WHOLE) -> Flag:

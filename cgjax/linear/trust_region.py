@@ -19,10 +19,10 @@ from cgjax.core.result import BULKY, Result
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.messages import explain, in_python
-from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
+from cgjax.linear.messages import explain, in_python
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import refine
 from cgjax.linear.solve import as_system
 from cgjax.operators.tracing import compiled_system
 
@@ -144,7 +144,7 @@ def _steihaug(
     cg = truncated_cg(A, M, b, radius, settings.rtol, settings.max_steps)
     # Inside the region this is a plain solve, whose verdict must rest on the true residual.
     left = jnp.where(cg.on_boundary, 0, settings.max_steps - cg.num_products)
-    sol = drive(System(A, M, b), cg.state.x, dataclasses.replace(settings, max_steps=left))
+    sol = refine(System(A, M, b), cg.state.x, dataclasses.replace(settings, max_steps=left))
     status = first_status(
         (cg.state.status == Status.NON_FINITE, Status.NON_FINITE),
         (cg.on_boundary & (radius < jnp.inf), Status.CONVERGED),

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int
 
+from cgjax.core.advice import WIDER
 from cgjax.core.result import BULKY, Result, padded
 from cgjax.core.status import Status
 from cgjax.core.vectors import Vector
@@ -22,7 +23,7 @@ _ADVICE = {
     Status.STAGNATED: (
         "stalled",
         "Not even steepest descent makes progress. If the gradient is small, this is the limit of "
-        "the dtype: loosen `gtol`, leave it at None, or use float64. If not, look for a kink, "
+        f"the dtype: loosen `gtol`, or leave it at None. {WIDER} If not, look for a kink, "
         "noise or a wrong custom gradient.",
     ),
     Status.UNBOUNDED: (

@@ -60,7 +60,7 @@ def test_each_way_to_invert_a_jacobian(matrix, options):
 
 @pytest.mark.parametrize(
     ("options", "words"),
-    [({}, "normal equations"), ({"linear_solver": lambda J, b: b}, "linear_solver")],
+    [({}, "Jacobian.*singular"), ({"linear_solver": lambda J, b: b}, "linear_solver")],
 )
 def test_a_singular_jacobian_or_a_failed_solver_is_reported(options, words):
     def f(t):

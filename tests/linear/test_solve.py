@@ -94,7 +94,7 @@ def test_one_product_a_step_under_vmap_too():
         calls.clear()
         steps = run(lambda b: cgjax.solve(product, b).num_steps).max()
         jax.effects_barrier()
-        assert len(calls) == steps + 1  # And one for the true residual.
+        assert len(calls) == steps + 3  # And two probes of the rows, and the true residual.
 
 
 def scanned(f):

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import is_traced, known_true, no_derivative
 from cgjax.core import arguments
+from cgjax.core.advice import WIDER
 from cgjax.core.failure import OnFailure, check_policy, enforce
 from cgjax.core.result import BULKY, Result, nan_unless, padded
 from cgjax.core.vectors import Flag
@@ -51,11 +52,11 @@ _NO_DERIVATIVE = (
 _NOISE_FLOORED = (
     "`y` is far from its mean function, so the kernel's variance is large, and in {} its rounding "
     "has kept the noise from falling further. Pass a `mean` for `fit` to learn, such as "
-    '`mean=0.0` without `fixed="mean"`, or use float64.'
+    '`mean=0.0` without `fixed="mean"`.'
 )
 _STOPPED_SHORT = (
     "The fit stopped short of a maximum, where the likelihood can no longer be computed in {}. "
-    'That is expected if `y` has no noise. If it has, float64 or `method="cholesky"` goes further.'
+    'That is expected if `y` has no noise. If it has, `method="cholesky"` goes further.'
 )
 
 
@@ -119,6 +120,7 @@ def fit(
     learned, end, solved, noise_floored = compiled(_fit, free, *problem, key, *settings)
     if on_failure != "ignore" and not is_traced(end) and (noise_floored or end.stopped_short):
         message = _NOISE_FLOORED if noise_floored else _STOPPED_SHORT
+        message += "" if noise.dtype == jnp.float64 else f" {WIDER}"
         warnings.warn(message.format(noise.dtype), stacklevel=2)
     kernel, mean, noise = eqx.combine(learned, model)
     solver = Solver.new(controls, for_posterior(resources, inputs, data), columns_of(X))

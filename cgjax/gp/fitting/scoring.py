@@ -24,9 +24,9 @@ from cgjax.gp.fitting.start import sample
 from cgjax.gp.likelihood import density, sampled
 from cgjax.gp.resources import ScatteredResources
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.drive import Program, drive
-from cgjax.linear.driver.system import System
 from cgjax.linear.logdet import Estimate, whitened
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import refine
 from cgjax.operators.base import Whitener, matmul
 from cgjax.operators.kernel_matrices.matrix import KernelMatrix
 
@@ -271,8 +271,8 @@ def _gram(A: LinearMap, V: Float[Array, "n p"]) -> Float[Array, "p p"]:
     """VᵀA⁻¹V, by loose solves. An orthonormal basis keeps nearly equal columns apart."""
     Q, R = jnp.linalg.qr(V)
     rtol, atol = jnp.asarray([_CURVATURE_RTOL, 0], V.dtype)
-    settings = Settings(rtol, atol, jnp.int32(_CURVATURE_STEPS), False)
-    solve = jax.vmap(lambda q: drive(System(A, None, q), None, settings, program=Program.ATTEMPT).x)
+    settings = Settings(rtol, atol, jnp.int32(_CURVATURE_STEPS), False, truncate=True)
+    solve = jax.vmap(lambda q: refine(System(A, None, q), None, settings).x)
     inner = matmul(solve(Q.T), Q)
     values, vectors = jnp.linalg.eigh(inner)
     root = matmul(jnp.sqrt(jnp.abs(values))[:, None] * vectors.T, R)

@@ -21,11 +21,11 @@ from cgjax.core import vectors as vec
 from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.vectors import LinearMap, Scalar, Vector
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.derivative import report
-from cgjax.linear.driver.drive import drive
-from cgjax.linear.driver.system import System
+from cgjax.linear.derivative import report
 from cgjax.linear.eigen import clusters
 from cgjax.linear.eigen.clusters import Clusters
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import refine
 
 _CONTEXT = (
     "The derivative of an eigenvector needs a solve, whose settings are `adjoint=`.",
@@ -108,7 +108,7 @@ def _solve(
         # Twice, since what one pass leaves may be mostly rounding error along V. A cut cluster has
         # no solution, and `clusters.py` says so.
         b = vec.where(cut, vec.zeros_like(b), beyond(beyond(b)))
-        return report(drive(System(shifted, inner, b), None, settings), settings, _CONTEXT).x
+        return report(refine(System(shifted, inner, b), None, settings), settings, _CONTEXT).x
 
     def solve(B: Stack) -> Stack:
         gaps = jnp.where(same, unit, values[:, None] - values[None])

@@ -4,6 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from cgjax.core.advice import WIDER
 from cgjax.core.result import BULKY, Result
 from cgjax.core.status import Status
 from cgjax.core.vectors import Vector
@@ -18,7 +19,7 @@ _ADVICE = {
     Status.STAGNATED: (
         "stagnated",
         "Most often, rounding hides how far the values are from zero. If they are zero, pass "
-        "`atol`. If not, use float64, a `preconditioner`, or a looser `rtol`.",
+        f"`atol`. If not, use a `preconditioner`, or a looser `rtol`. {WIDER}",
     ),
     Status.NOT_SYMMETRIC: (
         "found that the operator is not symmetric (Hermitian)",

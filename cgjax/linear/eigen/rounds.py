@@ -13,8 +13,8 @@ from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.screen import FLOOR_CAP
 from cgjax.linear.eigen import lobpcg
+from cgjax.linear.refinement import FLOOR_CAP
 
 _SHORTEST = 32  # Steps in a run. Later ones are as long as all before, to outlast any plateau.
 _FLOOR = 32  # In ε: the residual that rounding explains, against the size of its terms.

@@ -1,4 +1,4 @@
-"""What the driver needs of a recurrence."""
+"""What `run.py` needs of a recurrence."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -13,6 +13,7 @@ class Lanczos(NamedTuple):
     alpha: Scalar  # zero if the step was not taken
     beta: Scalar
     length: Scalar  # of the step, in the A-norm
+    gain: Scalar  # α is that for M times this, which keeps it in range
 
 
 class Recurrence(Protocol):

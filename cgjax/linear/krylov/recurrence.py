@@ -88,6 +88,6 @@ def step(A: LinearMap, M: LinearMap | None, state: State) -> State:
 
 
 def measure(old: State, new: State) -> Lanczos:
-    """The coefficients of the step from `old` to `new`, without the scaling."""
+    """The coefficients of the step from `old` to `new`."""
     length = jnp.sqrt(new.alpha) * jnp.sqrt(old.rz) / new.unit
-    return Lanczos(new.alpha * new.gain, old.beta, length)
+    return Lanczos(new.alpha, old.beta, length, new.gain)

@@ -1,4 +1,4 @@
-"""A solve with memory: one run of deflated CG, whose answer the driver then takes as a guess.
+"""A solve with memory: refinement from a guess in the span of the last solutions, by deflated CG.
 
 Y. Saad, M. Yeung, J. Erhel and F. Guyomarc'h, A deflated version of the conjugate gradient
 algorithm (2000). The deflation has the form of a balancing preconditioner, which is positive
@@ -18,18 +18,16 @@ from cgjax.core import vectors as vec
 from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.status import Severity, milder_than
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector
+from cgjax.linear import refinement
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.attempt import scaled
-from cgjax.linear.driver.drive import progress_bar, resume
-from cgjax.linear.driver.rescue.plan import max_condition
-from cgjax.linear.driver.run import Run, Start, reduction_to, run
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import System
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.interface import Lanczos
+from cgjax.linear.krylov.run import Corrector, Goal, run
 from cgjax.linear.probes import is_complex_linear
+from cgjax.linear.problem import Problem, System, pose
 from cgjax.linear.recycling.memory import Recycler, empty
 from cgjax.linear.recycling.ritz import Basis, Window
+from cgjax.linear.solution import Solution
 from cgjax.linear.subspace import orthonormaliser
 
 # A refresh takes a product for each vector, and as long again in small eigenproblems. It is due
@@ -105,7 +103,17 @@ class _Deflated:
         return recurrence.measure(old.cg, new.cg)
 
 
-def drive_with_memory(
+class _Found(NamedTuple):
+    """What the next memory is to hold."""
+
+    vectors: Stack
+    images: Stack
+    shift: Scalar
+    collecting: Flag  # The first run after a refresh looks for better vectors.
+    trusted: Flag  # They have not misled any run.
+
+
+def refine_with_memory(
     system: System,
     x0: Vector | None,
     settings: Settings,
@@ -113,50 +121,76 @@ def drive_with_memory(
     progress: bool,
     memory: Recycler,
 ) -> Solution:
-    """As `drive`, but the result holds the next memory."""
+    """As `refine`, but the result holds the next memory."""
     blank = empty(system.b, stacks.length(memory.vectors))
     memory = dataclasses.replace(vec.cast_like(memory, blank), age=memory.age)
-    problem = scaled(system, settings, guessed=True, definite=True)
-    guesses = vec.scale(problem.unit, _guesses(memory, x0))
-    guesses = Basis(guesses, stacks.mapped(system.A, guesses), None)
-    back, method = vec.reciprocal(problem.unit), _prepared(system, settings.space, memory, guesses)
-    x, r = _start(problem.system.b, method, guesses)
+    problem, space = pose(system, settings, recurrence, progress), settings.space
+    join, split = problem.buckets.join, problem.buckets.split
+    joined = {name: join(getattr(memory, name)) for name in ("solutions", "vectors", "images")}
+    held = dataclasses.replace(memory, **joined)
+    guesses = vec.scale(problem.unit, _guesses(held, join(x0)))
+    guesses = Basis(guesses, stacks.mapped(problem.system.A, guesses), None)
+    method = _prepared(problem.system, space, held, guesses)
+    b = problem.system.b
+    start = _start(b, method, guesses)
+    given = vec.zeros_like(b) if x0 is None else problem.in_units(x0)
+    # A guess that is not finite is the user's error. A memory that is not costs only steps.
+    start = vec.where(
+        space.all_finite(start) | ~space.all_finite(given), start, (vec.zeros_like(b), b)
+    )
+    # The change in this solve is measured from the last solution.
+    change = problem.merit(vec.sub(b, stacks.row(guesses.Az, jnp.int32(0))))
+    problem = problem._replace(change=jnp.where(change < jnp.inf, change, 0))
 
-    bar = progress_bar(recurrence, settings) if progress else None
-    norm, before = settings.space.norm(r), Run.none(system.b, history_steps)
-    if before.history is not None:
-        before = before._replace(history=before.history._with_residual(back * norm))
-    reduction = reduction_to(problem.tolerance, r, norm)
-    # Where uneven rows may do harm, the run stops, and leaves them to the driver.
-    start = Start(r, back * norm, reduction, max_condition(system, settings))
-    patience = jnp.maximum(settings.max_steps // 4, _LEAST_PATIENCE)
-    impatient = dataclasses.replace(settings, patience=patience)
-    end, ran = run(method, system.A, system.M, start, impatient, before, bar)
-
-    x = vec.scale(back, vec.axpy(1, end.x, x))
-    singular = settings.by_default is not False and ran.watch.exceeds(1 / vec.epsilon(x))
-    sound = milder_than(Severity.BROKEN, ran.status) & ~jnp.asarray(singular)
-    sound &= settings.space.all_finite(x)
-
-    def attempt(carry: tuple) -> tuple:
-        """From the guess if that is `trusted`. If it leads to a failure, the next goes without."""
-        last, trusted, _ = carry
-        start = vec.where(trusted, x, vec.zeros_like(x) if x0 is None else x0)
-        history = None if last.history is None else last.history._rescaled(lengths=problem.unit)
-        earlier = before._replace(num_steps=last.num_steps, history=history)
-        sol = resume(system, start, settings, earlier, bar, recurrence)
-        misled = trusted & ~milder_than(Severity.STALLED, sol.status)
-        return sol, trusted & ~misled, misled
-
-    history = None if ran.history is None else ran.history._rescaled(lengths=back)
-    carry = (Solution(ran.status, x, ran.num_steps, norm, norm, history), sound, jnp.array(True))
-    sol, trusted, _ = loops.while_loop(lambda carry: carry[2], attempt, carry)
-    memory = _next(memory, method, end.window, sol.x, sol.num_steps)
-    usable = trusted & settings.space.all_finite(memory)
+    corrector = _corrector(problem, method)
+    state = refinement.begin(problem, start[0], history_steps, corrector.carry, start[1])
+    end = refinement.iterate(problem, corrector, state)
+    sol, found = refinement.solution(problem, end), end.carry
+    age = jnp.where(method.fresh, 0, memory.age) + sol.num_steps
+    W, AW = split(found.vectors), split(found.images)
+    memory = Recycler(_with_solution(memory, sol.x), W, AW, found.shift, age)
     # A memory that misled is dropped, but the next solve can still start from this one's answer.
     answer = vec.where(sol.converged, sol.x, vec.zeros_like(sol.x))
     fresh = dataclasses.replace(blank, solutions=_with_solution(blank, answer))
+    usable = found.trusted & space.all_finite(memory)
     return dataclasses.replace(sol, recycle=vec.where(usable, memory, fresh))
+
+
+def _corrector(problem: Problem, method: _Deflated) -> Corrector:
+    """The first way is deflated CG. The second is the same with no vectors, and so plain CG."""
+    A, M, b, *_ = problem.system
+
+    def correct(goal: Goal, way: Array, old: _Found) -> tuple:
+        deflated = way == 0
+        basis = vec.where(deflated, method.basis, vec.zeros_like(method.basis))
+        if goal.weights is not None:  # Rows are evened only where there is no preconditioner.
+            inverse = jax.tree.map(jnp.reciprocal, weights := goal.weights.left)
+            basis = Basis(_weighted(inverse, basis.z), _weighted(weights, basis.Az), None)
+        collecting = old.collecting & deflated
+        steps = _Deflated(basis, jnp.where(deflated, method.shift, 0), collecting, method.geometry)
+        patience = jnp.maximum(goal.max_steps // 4, _LEAST_PATIENCE)
+        goal = goal._replace(patience=jnp.where(deflated, patience, goal.max_steps))
+        end, ran = run(steps, goal.evened(A), M, goal)
+
+        def best() -> tuple:
+            W, AW, shift = end.window.best(method.geometry)
+            if goal.weights is None:
+                return W, AW, shift
+            return _weighted(weights, W), _weighted(inverse, AW), shift
+
+        W, AW, shift = vec.where(collecting, loops.if_any(collecting, best, old[:3]), old[:3])
+        sound = milder_than(Severity.BROKEN, ran.status) & (vec.epsilon(b) * ran.condition < 1)
+        # What a memory that misleads has shown is no spectrum of A's.
+        ran = ran._replace(condition=jnp.where(deflated & ~sound, 1, ran.condition))
+        trusted = old.trusted & deflated & sound
+        return end.x, ran, _Found(W, AW, shift, jnp.zeros_like(collecting), trusted)
+
+    found = _Found(*method.basis[:2], method.shift, method.fresh, jnp.array(True))
+    return Corrector(correct, 2, found)
+
+
+def _weighted(weights: Vector, rows: Stack) -> Stack:
+    return jax.vmap(vec.multiply, (None, 0))(weights, rows)
 
 
 def _prepared(system: System, space: Space, memory: Recycler, guesses: Basis) -> _Deflated:
@@ -212,16 +246,6 @@ def _start(b: Vector, method: _Deflated, guesses: Basis) -> tuple[Vector, Vector
     along = jnp.where(method.fresh, inner(W, b), 0)
     x, Ax = vec.axpy(1, stacks.combined(weights, (Z, AZ)), stacks.combined(along, (W, AW)))
     return x, vec.sub(b, Ax)
-
-
-def _next(
-    memory: Recycler, method: _Deflated, window: Window, x: Vector, steps: Int[Array, ""]
-) -> Recycler:
-    old = (memory.vectors, memory.images, memory.shift)
-    new = loops.if_any(method.fresh, lambda: window.best(method.geometry), old)
-    age = jnp.where(method.fresh, 0, memory.age) + steps
-    W, AW, shift = vec.where(method.fresh, new, old)
-    return Recycler(_with_solution(memory, x), W, AW, shift, age)
 
 
 def _with_solution(memory: Recycler, x: Vector) -> Stack:

@@ -20,10 +20,10 @@ from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Vector
 from cgjax.linear.controls import Settings, default_rtol
-from cgjax.linear.driver.run import Run, Start, run
-from cgjax.linear.driver.screen import FLOOR_CAP
 from cgjax.linear.equilibration import balanced
 from cgjax.linear.krylov.gmres import GMRES
+from cgjax.linear.krylov.run import Goal, run
+from cgjax.linear.refinement import FLOOR_CAP
 from cgjax.nonlinear.equations.result import Root
 from cgjax.nonlinear.equations.tolerance import size_of, unsettled
 
@@ -70,6 +70,7 @@ def iterate(residual: Callable, x0: Vector, settings: Settings, M: LinearMap | N
     tolerance = jnp.maximum(rtol * start.norm, settings.atol)
     enough = settings.atol if settings.by_default else tolerance  # whatever x does
     limits = vec.precision(x0)
+    underflow = float(limits.tiny / limits.eps)
 
     def advance(state: _State) -> _State:
         old, count = state.point, state.num_steps + 1
@@ -88,10 +89,16 @@ def iterate(residual: Callable, x0: Vector, settings: Settings, M: LinearMap | N
         done = (settled & met) | noisy | (floored & (length <= FLOOR_CAP * size))
         done &= settings.by_default & (direction.reduction <= _LOOSEST)
         # As exp(x) does, a residual can fade until it underflows while x runs away.
-        faded = (old.norm < float(limits.tiny / limits.eps)) & (vec.norm(new.x) > size) & ~settled
+        faded = (old.norm < underflow) & ((reach := vec.norm(new.x)) > size) & ~settled
+        # But where x itself fades, to underflow is to have found zero.
+        solved = (old.norm < underflow) | ((length < underflow) & (direction.reduction <= _LOOSEST))
+        vanished = (
+            solved & (reach < float(limits.tiny) ** 0.5) & (stuck | floored | (new.norm == 0))
+        )
 
         mark = vec.where(new.norm < 0.9 * state.mark[0], (new.norm, count), state.mark)
         status = first_status(
+            (vanished, Status.CONVERGED),
             (faded & (new.norm == 0), Status.STAGNATED),
             ((new.norm <= enough) | done, Status.CONVERGED),
             (direction.status == Status.NON_FINITE, Status.NON_FINITE),
@@ -137,9 +144,10 @@ def _direction(
     method = GMRES.for_size(vec.size(x))
     if method.whole:  # An exact step is then cheap, and does not depend on the units.
         eta = jnp.minimum(eta, default_rtol(x))
-    start, limits = Start(r, norm, jnp.maximum(eta, vec.epsilon(x))), Settings(0.0, 0.0, None)
+    limit = Settings(0.0, 0.0, None).resolve(x).max_steps
+    goal = Goal(r, jnp.maximum(eta, vec.epsilon(x)), limit, jnp.int32(0))
     inner = None if M is None else preconditioner
-    end, ran = run(method, A, inner, start, limits.resolve(x), Run.none(x, None), None)
+    end, ran = run(method, A, inner, goal)
     return _Direction(
         d=vec.multiply(D, end.x),
         W=W,

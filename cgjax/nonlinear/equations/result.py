@@ -3,11 +3,12 @@
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
+from cgjax.core.advice import WIDER
 from cgjax.core.result import BULKY, Result
 from cgjax.core.status import Status
 from cgjax.core.vectors import Vector
 
-_PRECISION = "If the residual is small, this is the dtype's limit: pass `atol`, or use float64."
+_PRECISION = f"If the residual is small, this is the dtype's limit: pass `atol`. {WIDER}"
 _EVENTS = {
     Status.CONVERGED: "converged",
     Status.MAX_STEPS: "reached its step limit",

@@ -18,7 +18,7 @@ from cgjax.implicit.jacobian import InvertJacobian
 from cgjax.implicit.optimality import Rule
 from cgjax.implicit.roots import StepResidual
 from cgjax.linear.controls import Adjoint, Controls
-from cgjax.linear.driver.derivative import attach
+from cgjax.linear.derivative import attach
 from cgjax.nonlinear.equations import newton_krylov, safeguard
 from cgjax.nonlinear.equations.result import Root
 from cgjax.operators.tracing import as_preconditioner, trace_preconditioner

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from cgjax._jax.cache import compiled
 from cgjax._jax.transforms import depending_on, no_derivative, stop_gradient
 from cgjax.core import arguments, parameters
+from cgjax.core.advice import WIDER
 from cgjax.core.result import BULKY, Result
 from cgjax.core.status import Status
 from cgjax.core.vectors import Scalar, Vector
@@ -28,7 +29,7 @@ _EVENTS = {
     Status.STAGNATED: (
         "stalled",
         "Check that the residual is smooth, and that any custom derivative in it is right. If it "
-        "is only inexact, loosen `rtol`, pass its error as `atol`, or use float64.",
+        "is only inexact, loosen `rtol`, or pass its error as `atol`. " + WIDER,
     ),
     Status.SINGULAR: (
         "stopped where no parameter changes the residual",

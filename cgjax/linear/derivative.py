@@ -6,12 +6,12 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from cgjax._jax import loops
 from cgjax._jax.transposition import (
     adjoint_of,
     can_transpose,
-    conjugated,
     in_transposable_form,
     linear_solve,
 )
@@ -21,12 +21,13 @@ from cgjax.core.failure import enforce
 from cgjax.core.status import Status
 from cgjax.core.vectors import LinearMap, Vector
 from cgjax.linear.controls import Settings
-from cgjax.linear.driver.drive import best_program, drive
-from cgjax.linear.driver.solution import Solution
-from cgjax.linear.driver.system import System
+from cgjax.linear.equilibration import Rows
 from cgjax.linear.krylov import recurrence
 from cgjax.linear.krylov.interface import Recurrence
 from cgjax.linear.probes import is_asymmetric
+from cgjax.linear.problem import System
+from cgjax.linear.refinement import by_method, refine
+from cgjax.linear.solution import Solution
 
 _ROUGHLY_SOLVED = 1 / 32  # With a residual under this share of ‖b‖, a derivative is still of use.
 IN_DERIVATIVE = ("The solve for a derivative failed.", "Its settings are `{adjoint}=`.")
@@ -57,71 +58,63 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
     return x, invert(residual, x, rhs)
 
 
-def derivative_solve(
-    A: LinearMap,
-    M: LinearMap | None,
-    b: Vector,
-    settings: Settings,
-    context: tuple[str, ...] = IN_DERIVATIVE,
-    hermitian: bool = False,
-    method: Recurrence = recurrence,
-) -> Vector:
-    """A⁻¹b, as an operation that JAX can transpose and differentiate.
+class Inverse(eqx.Module):
+    """How the solves inside a derivative apply A⁻¹ and A⁻ᴴ. None of it has a derivative itself."""
 
-    A method for Hermitian operators multiplies by A in both directions. Unless A is `hermitian` by
-    construction, the transposed solve takes its true residuals from Aᴴ, so it is right or it fails.
-    """
-    if not method.HERMITIAN and (general := in_transposable_form(A, b)) is not None:
+    M: LinearMap | None
+    settings: Settings
+    rows: Rows | None = None
+    method: Recurrence = eqx.field(static=True, default=recurrence)
+    corrections: Callable = eqx.field(static=True, default=by_method)
+    context: tuple[str, ...] = eqx.field(static=True, default=IN_DERIVATIVE)
+    hermitian: bool = eqx.field(static=True, default=False)  # by construction, so it needs no check
 
-        def solve(A: LinearMap, M: LinearMap | None, b: Vector) -> Vector:
-            return report(
-                drive(System(A, M, b), None, settings, method=method), settings, context
-            ).x
+    def __call__(self, A: LinearMap, b: Vector) -> Vector:
+        """A⁻¹b, as an operation that JAX can transpose and differentiate."""
+        form = self.transposable(A, b)
+        A = A if form is None else form
 
-        return general_solve(general, M, b, solve)
+        def adjoint(true_product: LinearMap, rhs: Vector) -> Vector:
+            AH = None if form is None else lambda v: vec.conj(true_product(v))
+            return self.adjoint(A, AH, vec.conj(rhs))
 
-    def checked(system: System, unverified: bool) -> Vector:
-        solution = drive(
-            system, None, settings, method=method, program=best_program(system, settings)
+        # JAX transposes without conjugating. Under that pairing v ↦ conj(Av) has the transpose
+        # v ↦ conj(Aᴴv). With that, second derivatives also hold along changes that break symmetry.
+        return linear_solve(
+            lambda v: vec.conj(A(v)),
+            vec.conj(b),
+            lambda _, rhs: self._solve(System(A, self.M, vec.conj(rhs), self.rows)),
+            adjoint,
+            symmetric=form is None,
         )
-        if not hermitian and (method.HERMITIAN or unverified):
-            solution = diagnose_symmetry(solution, system, settings, unverified)
-        return report(solution, settings, context).x
 
-    return hermitian_solve(A, M, b, checked, hermitian)
+    def transposable(self, A: LinearMap, like: Vector) -> LinearMap | None:
+        if self.method.HERMITIAN:
+            return A if can_transpose(A, like) else None
+        return in_transposable_form(A, like)
 
+    def adjoint(self, A: LinearMap, AH: LinearMap | None, b: Vector) -> Vector:
+        """A⁻ᴴb. A method for Hermitian operators steps with A, but is judged by Aᴴ.
 
-def hermitian_solve(
-    A: LinearMap, M: LinearMap | None, b: Vector, solve: Callable, trusted: bool = False
-) -> Vector:
-    """A⁻¹b by `solve(system, unverified)`, with A in the place of Aᴴ once it is transposed."""
+        Where that is not known, A stands in for it, and must prove Hermitian.
+        """
+        system = System(A, self.M, b, self.rows)
+        if AH is None or self.hermitian:
+            return self._solve(system, unverified=True)
+        if self.method.HERMITIAN:
 
-    # JAX transposes without conjugating. Under that pairing v ↦ conj(Av) is its own transpose.
-    def product(v: Vector) -> Vector:
-        return vec.conj(A(v))
+            def residual(x: Vector, c: Array) -> tuple[Vector, None]:
+                return vec.sub(vec.scale(c, b), AH(x)), None
 
-    def solver(_: LinearMap, rhs: Vector) -> Vector:
-        return solve(System(A, M, vec.conj(rhs)), False)
+            return self._solve(system._replace(residual=residual))
+        rows = None if self.rows is None else self.rows.transposed
+        return self._solve(System(AH, adjoint_preconditioner(self.M, b), b, rows))
 
-    def transposed(true_product: LinearMap, rhs: Vector) -> Vector:
-        def residual(x: Vector, c: jax.Array) -> Vector:
-            return vec.conj(vec.sub(vec.scale(c, rhs), true_product(x)))
-
-        return solve(System(A, M, vec.conj(rhs), None if trusted or opaque else residual), opaque)
-
-    # With the true transpose, second derivatives also hold along changes that break symmetry.
-    opaque = not can_transpose(product, b)
-    return linear_solve(product, vec.conj(b), solver, transposed, symmetric=opaque)
-
-
-def general_solve(A: LinearMap, M: LinearMap | None, b: Vector, solve: Callable) -> Vector:
-    """A⁻¹b by `solve(A, M, b)`, which gets the adjoints of both once it is transposed."""
-
-    def transposed(AT: LinearMap, rhs: Vector) -> Vector:
-        x = solve(conjugated(AT), adjoint_preconditioner(M, rhs), vec.conj(rhs))
-        return vec.conj(x)
-
-    return linear_solve(A, b, lambda A, rhs: solve(A, M, rhs), transposed)
+    def _solve(self, system: System, unverified: bool = False) -> Vector:
+        sol = refine(system, None, self.settings, self.method, corrections=self.corrections)
+        if not self.hermitian and (self.method.HERMITIAN or unverified):
+            sol = _diagnose_symmetry(sol, system, self.settings, unverified)
+        return report(sol, self.settings, self.context).x
 
 
 def adjoint_preconditioner(M: LinearMap | None, like: Vector) -> LinearMap | None:
@@ -130,7 +123,7 @@ def adjoint_preconditioner(M: LinearMap | None, like: Vector) -> LinearMap | Non
     return M if form is None else adjoint_of(form, like)
 
 
-def diagnose_symmetry(
+def _diagnose_symmetry(
     solution: Solution, system: System, settings: Settings, unverified: bool
 ) -> Solution:
     """Probe A if the solve failed, or if it stands in for one with Aᴴ and is `unverified`."""

@@ -50,7 +50,7 @@ class History(eqx.Module):
             rows = jax.tree.map(
                 lambda row, u: row.at[index].set(u.astype(row.dtype), mode="drop"),
                 rows,
-                tuple(step),
+                (step.alpha * step.gain, step.beta, step.length),
             )
         return type(self)(self._norms.at[count].set(norm), *rows, count)
 

@@ -1,4 +1,4 @@
-"""An easy solve runs no rescue, and a hard one has the same result however it is compiled."""
+"""Huge rows, singular operators, and rounding floors."""
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +12,14 @@ from problems import counted, neumann, normal, penalised, relative_error, spd
 
 import cgjax
 from cgjax import Status
-from cgjax.linear.driver.rescue import loop
 
 
 def quiet(A, b, *x0, **options):
     return cgjax.solve(A, b, *x0, on_failure="ignore", **options)
 
 
-def test_outside_jit_the_rescue_is_compiled_only_once_it_is_needed(monkeypatch):
-    finish, traced = loop.finish, []
-    monkeypatch.setattr(loop, "finish", lambda *a: traced.append(1) or finish(*a))
-    A, b = penalised(7, 1e12)
-    assert cgjax.solve(spd(49), b).converged and cgjax.solve(spd(49), b, b).converged
-    assert not traced
-    assert relative_error(cgjax.solve(A.toarray(), b).x, np.linalg.solve(A.toarray(), b)) < 1e-8
-    assert traced
-
-
 @pytest.mark.slow
-def test_a_batch_that_needs_no_rescue_runs_none():
+def test_only_a_batch_with_uneven_rows_takes_more_than_two_probes():
     d = np.linspace(1, 3, 500)
 
     def extra_products(D):
@@ -39,8 +28,8 @@ def test_a_batch_that_needs_no_rescue_runs_none():
         jax.effects_barrier()
         return len(calls) - int(sol.num_steps.max())
 
-    assert extra_products(np.stack([d, 2 * d])) <= 3  # The true residual, and the screen.
-    assert extra_products(np.stack([d, np.where(d > 2, 1e12, d)])) > 12
+    assert extra_products(np.stack([d, 2 * d])) <= 3  # Two probes, and the true residual.
+    assert extra_products(np.stack([d, np.where(d > 2, 1e12, d)])) >= 12
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])

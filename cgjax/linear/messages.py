@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from cgjax.core.advice import followable
+from cgjax.core.advice import WIDER, followable
 from cgjax.core.status import Status
 
 _CHECK = "run `cgjax.check_operator({A}, b)`"
@@ -20,9 +20,9 @@ _ADVICE = {
     ),
     Status.STAGNATED: (
         "stagnated",
-        "The true residual has stopped falling, most often at the limit of the dtype's precision.",
-        "Use float64 (`{jax_enable_x64}`).",
-        _LOOSEN,
+        "The true residual has stopped falling. If it is small, that is the dtype's limit.",
+        "Loosen `{rtol}`.",
+        WIDER,
         "With `{rtol}` left at {None}, the rounding floor passes if it leaves a useful answer.",
         f"If the residual is large, {_CHECK}.",
     ),
@@ -81,14 +81,14 @@ _SIGNS_OF_ASYMMETRY = (
 _GENERAL = "If A is not symmetric, use `{bicgstab}`."
 _STALLS = (Status.MAX_STEPS, Status.STAGNATED, Status.BREAKDOWN)
 _HIDDEN = (
-    "That norm is small only because some rows are huge, and the others are not solved.",
+    "That norm hides an error in x, as it does if some rows are huge and the others not solved.",
     "`preconditioners.jacobi({A})` evens them out.",
 )
 
 
 def in_python(accepted: Iterable[str]) -> dict[str, str]:
     """How a program spells these arguments. With "adjoint", the solve is a derivative's."""
-    spelled = {name: name for name in (*accepted, "jax_enable_x64", "None")}
+    spelled = {name: name for name in (*accepted, "None")}
     if "method" in spelled:
         spelled |= {name: f'method="{name}"' for name in ("minres", "bicgstab", "gmres")}
     if "adjoint" in spelled:
@@ -106,12 +106,14 @@ def explain(sol: Any, method: str, spelled: Mapping[str, str]) -> str:
         at_floor = sol.residual_norm > sol.tolerance
         return f"{method} converged {'to the rounding floor ' if at_floor else ''}{numbers}"
     event, *advice = _ADVICE[status]
-    if sol.residual_norm <= sol.tolerance and status != Status.NOT_SYMMETRIC:
+    if sol.residual_norm <= sol.tolerance and status in _STALLS:
         advice = [*_HIDDEN, *advice]
     if status in _STALLS:
         advice = [*_against_a_stall(method), *advice]
     if method in ("CG", "MINRES") and status in _SIGNS_OF_ASYMMETRY:
         advice.append(_GENERAL)
+    if "None" not in spelled:  # The command line, which is always in float64.
+        advice = [sentence for sentence in advice if sentence != WIDER]
     return f"{method} {event} {numbers} {followable(advice, spelled)}".rstrip()
 
 

@@ -1,1 +1,0 @@
-"""What runs a recurrence: the attempt, the rescue, and the derivative rule. Start at `drive.py`."""
