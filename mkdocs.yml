@@ -77,6 +77,7 @@ nav:
       - migrating.md
       - alternatives.md
       - performance.md
+      - CHANGELOG.md
   - Tutorials:
       - classical.md
       - notebooks/1-steepest-descent-to-cg.md

@@ -1,18 +1,23 @@
 """The wait for a first answer and for a second, and the cost of a very small solve.
 
-XLA's CPU backend takes about as long to compile each distinct kernel, scalar or not. Packing the
-scalars into one array only moves that time elsewhere, as does putting their arithmetic in loops of
-one trip, which XLA compiles whole. Having it compile the whole solve as one kernel gains nothing
-either, and nor do its compiler options.
+XLA's CPU backend takes about 3 ms to compile each distinct kernel, scalar or not, and 0.15 ms more
+for each operation in it. Packing a loop's scalars into one array trades the first cost for as much
+of the second. Putting their arithmetic in loops of one trip gains nothing either, and nor do
+compiling the whole solve as one kernel, or the compiler's options.
+
+With --equations, the time to compile the gradient of a fixed point and of a root.
 """
 
 import itertools
 import statistics
+import sys
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
+import optimistix
 import pyamg
 from harness import compile_timed, poisson, race, record, timed
 from stencil import lineax_solve
@@ -180,7 +185,49 @@ def small_table():
     record("small-systems", header, rows, "lineax")
 
 
+def equation_table():
+    gmres = lineax.GMRES(RTOL, RTOL)
+    options = {"adjoint": optimistix.ImplicitAdjoint(gmres)}
+    iteration = optimistix.FixedPointIteration(RTOL, RTOL)
+    newton = optimistix.Newton(RTOL, RTOL, linear_solver=gmres)
+    rows = []
+    for shape in ((1, 64), (64, 256)):
+        W = jnp.asarray(RNG.standard_normal((shape[1],) * 2)) / (4 * shape[1]) ** 0.5
+        U, Z = jnp.asarray(RNG.standard_normal(shape)), jnp.zeros(shape)
+
+        def step(Z, W, U=U):
+            return jnp.tanh(Z @ W + U)
+
+        def residual(Z, W, step=step):
+            return Z - step(Z, W)
+
+        jobs = {
+            "fixed_point": (
+                lambda W, step=step, Z=Z: cgjax.fixed_point(step, Z, (W,)).x,
+                lambda W, f=step, Z=Z: optimistix.fixed_point(f, iteration, Z, W, **options).value,
+            ),
+            "root": (
+                lambda W, f=residual, Z=Z: cgjax.root(f, Z, (W,)).x,
+                lambda W, f=residual, Z=Z: optimistix.root_find(f, newton, Z, W, **options).value,
+            ),
+        }
+        for name, solvers in jobs.items():
+            funs = {k: jax.grad(lambda W, f=f: jnp.sum(f(W) ** 2)) for k, f in enumerate(solvers)}
+            first, calls = (
+                cold_race(funs, W, rounds=5),
+                {k: partial(jax.jit(f), W) for k, f in funs.items()},
+            )
+            assert jnp.linalg.norm(calls[0]() - calls[1]()) < 1e-6 * jnp.linalg.norm(calls[1]())
+            warm = race(calls, rounds=9)
+            cells = [f"{first[0]:.2f}", f"{first[1]:.2f}", f"{first[0] / first[1]:.1f}×"]
+            rows.append([f"`{name}`, {Z.size:,} unknowns", *cells, f"{warm[0] / warm[1]:.2f}×"])
+    header = ["gradient of", "cgjax: compile, s", "optimistix", "ratio", "running: ratio"]
+    record("first-answer-equations", header, rows, "optimistix")
+
+
 if __name__ == "__main__":
+    if "--equations" in sys.argv:
+        sys.exit(equation_table())
     stencil_table()
     operator_table()
     other_table()

@@ -25,8 +25,8 @@ ROUNDS = 3
 WITHOUT = {
     "materialised": (fusion, lambda x, then: then(x)),
     "outlined": (fusion, lambda fun: fun),
-    "in_one_kernel": (fusion, lambda update, tree: update(tree)),
-    "in_many_kernels": (fusion, lambda number: number),
+    "decided": (fusion, lambda *values: values),
+    "only_if": (fusion, lambda needed, general, plain: general),
     "in_place_if": (loops, lambda needed, update, x: loops.cond(needed, lambda: update(x), x)),
 }
 
@@ -38,9 +38,16 @@ def stencil(side, **options):
     return solve, RNG.standard_normal((side, side))
 
 
-def dense(n):
-    F = RNG.standard_normal((n, 2 * n))
-    return lambda A, b: cgjax.solve(A, b).x, F @ F.T, F[:, 0]
+def logdet():
+    X, key = RNG.standard_normal((2000, 2)), jax.random.key(0)
+
+    def likelihood(X):
+        options = {"key": key, "method": "cg"}
+        return cgjax.gp.log_marginal_likelihood(
+            cgjax.gp.Matern32(), X, X[:, 0], 0.1, **options
+        ).value
+
+    return likelihood, X
 
 
 def sparse(shuffled):
@@ -59,7 +66,7 @@ def cycle():
 
 def batch():
     def solve(b):
-        return cgjax.solve(lambda u: u + 0.3 * poisson(u), b, preconditioner=lambda u: u / 2).x
+        return cgjax.solve(lambda u: u + 0.3 * poisson(u), b, method="gmres").x
 
     return jax.vmap(solve), RNG.standard_normal((100, 32, 32))
 
@@ -75,11 +82,11 @@ JOBS = [
     ("materialised", "100 steps on an irregular sparse matrix", partial(sparse, True)),
     ("materialised", "100 steps on a banded one", partial(sparse, False)),
     ("materialised", "a solve with `multigrid`, 256²", cycle),
-    ("outlined", "a stencil solve, 64²", partial(stencil, 64)),
+    ("outlined", "a likelihood by CG, n = 2,000", logdet),
     ("outlined", "storing a kernel matrix, n = 3,000", kernel_entries),
-    ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
-    ("in_many_kernels", "a dense solve, n = 512", partial(dense, 512)),
-    ("in_place_if", "100 preconditioned solves under `vmap`, 32²", batch),
+    ("decided", "a stencil solve, 64²", partial(stencil, 64)),
+    ("only_if", "a stencil solve, 1024²", partial(stencil, 1024)),
+    ("in_place_if", "100 solves by GMRES under `vmap`, 32²", batch),
 ]
 
 
@@ -100,7 +107,7 @@ def row(hint, label, job):
     first, second = (program(*args) for program in programs.values())
     assert jnp.linalg.norm(first - second) < 1e-6 * jnp.linalg.norm(first)
     calls = {way: partial(program, *args) for way, program in programs.items()}
-    warm = race(calls, rounds=500 if first.size < 10**4 else 15)
+    warm = race(calls, rounds=500 if 1 < first.size < 10**4 else 15)
     cold = {way: statistics.median(seconds) for way, seconds in compiling.items()}
     gains = (f"{times['without'] / times['with']:.2f}×" for times in (warm, cold))
     return [f"`{hint}`", label, *gains]

@@ -162,6 +162,8 @@ TABLES = {
     "bounds": lambda: whole("bounded-jobs", "in float32, to 1e-4"),
     "first answer": lambda: whole("first-answer"),
     "operators": lambda: whole("first-answer-operators"),
+    "equations": lambda: whole("first-answer-equations"),
+    "matrices": lambda: whole("matrices-default"),
     "steps": steps,
     "short solves": lambda: whole("short-solves"),
     "long solves": lambda: whole("long-solves"),

@@ -7,9 +7,9 @@ from pathlib import Path
 
 PARTS = {
     "stencil": [None],
-    "first_answer": [None],
+    "first_answer": [None, "equations"],
     "fusion": [None],
-    "matrices": [None],
+    "matrices": [None, "default"],
     "cutest": [None, "held-out", "methods", "newton", "float32"],
     "bounded": [None, "jobs"],
     "ablation": [None],

@@ -15,7 +15,7 @@ import cgjax
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [importlib.import_module(m.name) for m in pkgutil.walk_packages(cgjax.__path__, "cgjax.")]
 EXAMPLES = [t for m in MODULES for t in doctest.DocTestFinder().find(m) if t.examples]
 

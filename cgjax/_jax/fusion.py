@@ -23,7 +23,7 @@ def _on_cpu() -> bool:
 
 def sealed(x: T) -> T:
     """`x`, whose own factors XLA cannot merge with those that come later, and so overflow."""
-    return lax.optimization_barrier(x)
+    return jax.tree.map(lax.optimization_barrier, x)
 
 
 def _true() -> Array:

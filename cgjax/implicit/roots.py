@@ -31,8 +31,8 @@ def root(
 ) -> Any:
     """Return `x_star`, where `residual(x_star, *args)` is zero, with the root's derivatives.
 
-    They come from MINRES if the Jacobian J is symmetric, and else from BiCGStab. If that stalls or
-    breaks down, CG on the normal equations and GMRES take their turns.
+    They come from GMRES if the Jacobian J is small. Otherwise they come from MINRES if it is
+    symmetric, and else from BiCGStab. If that stalls, MINRES on the normal equations takes a turn.
 
     Args:
         residual: A function from `x_star` to a pytree like it.

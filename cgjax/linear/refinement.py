@@ -45,6 +45,7 @@ _NOISE_ROOM = 256  # Once a round proves futile, so much more is put down to rou
 _BELOW_FLOOR = 1 / 8  # Steps that take the recurrence further under the floor change nothing.
 _USEFUL = 0.5  # A round must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
+_DEEP = 1e-2  # A run to a smaller reduction does more than mend a near miss.
 _NEARLY_SINGULAR = 100  # Within this factor of a condition number of 1/ε, a method may break down.
 _ABOVE_LEAST = 1.1  # A run that repeats the last is sure to get this near to its least residual.
 _HOPELESS = 1e12  # A larger condition number on uneven rows is their fault.
@@ -205,13 +206,15 @@ def _goal(problem: Problem, state: State) -> Goal:
     first, now = state.num_steps == 0, best.merit
     # Later runs aim lower, since the true residual has shown that it lags the recurrence's.
     aim = problem.tolerance * jnp.where(first, 1, _USEFUL)
+    if problem.may_even:  # On evened rows they lower another norm, so a short one may do nothing.
+        aim = jnp.where(problem.rows.uneven & ~first, jnp.minimum(aim, _DEEP * now), aim)
     lowest = _BELOW_FLOOR * jnp.minimum(best.floor, now)
     if problem.by_default:
         if best.noise is not None:
             lowest = jnp.where(settings.by_default, best.noise, lowest)
             aim = jnp.where(settings.by_default, jnp.minimum(aim, ACCURACY * now), aim)
         # A run goes past its aim while x may be inaccurate, unless it only mends a near miss.
-        careful = settings.by_default & (first | (aim < ACCURACY_OF_CHANGE * now))
+        careful = settings.by_default & (first | (aim < _DEEP * now))
         lowest = jnp.maximum(lowest, jnp.where(careful, jnp.minimum(aim, problem.atol), aim))
         lowest = jnp.maximum(lowest, eps / 2 * jnp.minimum(now, 1))
 

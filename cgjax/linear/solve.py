@@ -74,9 +74,9 @@ def solve(
         null_space: A vector like `b` that `A` maps to zero, or several on an extra last axis.
             Their part of `b` is dropped, and `x` is orthogonal to them.
         recycle: A `recycler`, or the `.recycle` of the last solution in a slowly changing sequence.
-        rtol: The relative tolerance. None means 1e-5 in float32 and 1e-10 in float64, and also
-            accepts an answer that is as good as rounding allows, but none that is close only in
-            some huge rows.
+        rtol: The relative tolerance. None means 1e-5 in float32 and 1e-10 in float64. It also
+            evens out uneven rows, goes on while x may be over 0.1% off, and accepts an answer that
+            is as good as rounding allows.
         atol: The absolute tolerance.
         max_steps: The step limit. The default is 10n, and at least 1,000.
         adjoint: `rtol`, `atol`, `max_steps` and `on_failure` for the solves inside derivatives.

@@ -30,8 +30,9 @@ def drawn(found):
 def gather():
     shutil.rmtree(PAGES, ignore_errors=True)
     shutil.copytree(ROOT / "docs", PAGES, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
-    readme = (ROOT / "README.md").read_text("utf-8")
-    (PAGES / "index.md").write_text(readme.replace("](docs/", "]("), "utf-8")
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = (ROOT / source).read_text("utf-8")
+        (PAGES / page).write_text(text.replace("](docs/", "]("), "utf-8")
     (folder := PAGES / "notebooks").mkdir()
     for path in ROOT.glob("notebooks/*.ipynb"):
         resources = {"unique_key": path.stem}

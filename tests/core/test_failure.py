@@ -1,9 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from problems import normal, spd
 
 import cgjax
+from cgjax.core import failure
 
 A, b = spd(), normal(20)
 
@@ -40,3 +42,22 @@ def test_ignore_leaves_no_callback_so_the_gradient_exports():
 def test_a_message_inside_jit_says_what_to_do():
     with pytest.raises(TypeError, match="use `.status` inside"):
         jax.eval_shape(lambda b: cgjax.solve(A, b).message, b)
+
+
+@pytest.mark.parametrize("returned", [False, True])
+def test_a_failure_stays_one_if_the_runtime_drops_the_error(returned, monkeypatch):
+    monkeypatch.setattr(jax, "pure_callback", lambda _, like, sol: (sol.num_steps > 0) == returned)
+    sol = cgjax.solve(A, b, max_steps=2, on_failure="ignore")
+    found = jax.jit(lambda sol: failure.enforce(sol, "raise", f"Dropped, as {returned}. "))(sol)
+    assert found.status == cgjax.Status.MAX_STEPS and np.isnan(found.x).all()
+
+
+def test_only_a_result_in_float32_is_advised_to_use_float64():
+    shift, first = np.roll(np.eye(100), 1, 0), np.eye(100)[0]
+    for dtype in (np.float32, np.float64):
+        A, b = shift.astype(dtype), first.astype(dtype)
+        stalled = cgjax.solve(A, b, method="gmres", on_failure="ignore")
+        rootless = cgjax.root(lambda x: jnp.abs(x) + 1, b[:1], on_failure="ignore")
+        for sol in (stalled, rootless):
+            assert sol.status == cgjax.Status.STAGNATED
+            assert ("float64" in sol.message) == (dtype == np.float32)

@@ -137,3 +137,40 @@ def test_a_step_that_is_not_holomorphic():
     found = jax.grad(lambda u: (fixed_point(step, iterate(t), (u,)) ** 2).imag.sum())(t)
     wanted = jax.grad(lambda u: (iterate(u) ** 2).imag.sum())(t)
     assert relative_error(found, wanted) < 1e-8
+
+
+@pytest.mark.slow
+def test_beyond_the_reach_of_a_whole_gmres_two_methods_take_turns():
+    n = 196
+    c, orthogonal = normal(n), np.linalg.qr(normal((n, n)))[0]
+
+    @jax.jit
+    def gradient(J):
+        x = jnp.linalg.solve(J, c)
+        options = {"tol": 1.0, "adjoint": {"rtol": 1e-8}}
+        return jax.grad(lambda t: root(lambda x: J @ tally(x) - t, x, **options) @ c)(c)
+
+    indefinite, skew = saddle(160, 36), normal((n, n)) - normal((n, n)).T
+    for J, most in [
+        (indefinite, 1.1 * scipy_steps("minres", indefinite, c, None, 1e-8) + 8),
+        *(
+            (J, 2.2 * scipy_steps("bicgstab", J.T, c, None, 1e-8) + 8)
+            for J in (general(n), advection(14, 30.0))
+        ),
+        *((J, 300) for J in (orthogonal, np.roll(np.eye(n), 1, 0))),
+        *((J, 20 * n) for J in (skew + 0.1 * np.eye(n), normal((n, n)), orthogonal @ spd(n, 30.0))),
+    ]:
+        CALLS.clear()
+        assert relative_error(J.T @ gradient(J), c) < 1e-8
+        jax.effects_barrier()
+        assert len(CALLS) <= most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [100, 196])
+def test_variables_and_equations_in_any_units(n, float32):
+    S, c = 10 ** np.random.default_rng(0).uniform(-3, 3, n), normal(n)
+    gradient = jax.jit(jax.grad(lambda t, J: root(lambda x: J @ x - t, 0 * c) @ c))
+    for J, left in [(general(n), 1 / S), (general(n), S), (saddle(n - 20, 20), S)]:
+        found = gradient(0 * c, left[:, None] * J * S)
+        assert relative_error(left * found, np.linalg.solve(J.T, c / S)) < 1e-2

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.tree_util import Partial
-from problems import counted, neumann, normal, penalised, relative_error, spd
+from problems import counted, neumann, normal, penalised, relative_error
 
 import cgjax
 from cgjax import Status

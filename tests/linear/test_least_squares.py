@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import normal, relative_error
+from problems import normal, raw_regression, relative_error
 
 import cgjax
 
@@ -106,3 +106,21 @@ def test_a_real_fourier_transform_as_the_operator():
 def test_a_column_gives_a_column():
     A, b = normal((7, 3)), normal((7, 1), 1)
     np.testing.assert_allclose(cgjax.least_squares(A, b).x, np.linalg.lstsq(A, b)[0])
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize(("degree", "limit"), [(1, 1e-4), (2, 0.01)])
+def test_a_trend_in_calendar_years(degree, limit, noise, float32):
+    t = np.arange(2000.0, 2021.0)
+    y = 10 + 0.05 * (t - 2000) + (degree - 1) * 0.01 * (t - 2010) ** 2 + noise * normal(21)
+    sol = cgjax.least_squares(np.vander(t, degree + 1), y)
+    np.testing.assert_allclose(sol.x, np.polyfit(t, y, degree), rtol=limit)
+    assert sol.error_estimate < 1 / 32
+
+
+@given(seed=st.integers(0, 10**6))
+def test_raw_columns_are_fitted_as_well_as_standardised_ones(seed):
+    X, y = (u.astype(np.float32) for u in raw_regression(200, 8, seed))
+    sizes = abs(X).max(0).astype(float)
+    best = X / sizes @ np.linalg.lstsq(X / sizes, y.astype(float))[0]
+    assert abs(X @ np.float64(cgjax.least_squares(X, y).x) - best).max() < 2e-3

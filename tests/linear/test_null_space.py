@@ -3,7 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import skfem
 from problems import laplacian, neumann, normal, relative_error
+from skfem.models.general import divergence
+from skfem.models.poisson import vector_laplace
 
 import cgjax
 from cgjax.preconditioners import amg, fsai
@@ -57,3 +60,27 @@ def test_a_b_mostly_inside_the_null_space(level, float32):
         b = (level * (1 + share * normal(365))).astype(np.float32)
         x = cgjax.solve(L, b, null_space=NULL).x
         assert abs(x - PSEUDO @ b).max() < 1e-4 * level * (share + 0.1)
+
+
+@pytest.mark.parametrize("b", [[1, 2, 3], [1, 1, 1], [0, 0, 0]])
+def test_an_eigenvector_is_no_null_vector(b, float32):
+    for A in (np.eye(3), 1e-20 * np.eye(3), np.eye(3) - 0.333):
+        sol = cgjax.solve(A, b, null_space=np.ones(3), on_failure="ignore")
+        assert sol.status == cgjax.Status.NOT_A_NULL_SPACE
+
+
+@pytest.mark.slow
+def test_stokes_flow_with_its_constant_pressure(float32):
+    velocity = skfem.Basis(skfem.MeshTri().refined(3), skfem.ElementVector(skfem.ElementTriP2()))
+    pressure = velocity.with_element(skfem.ElementTriP1())
+    inner = velocity.complement_dofs(velocity.get_dofs())
+    K = vector_laplace.assemble(velocity)[inner][:, inner]
+    B = divergence.assemble(velocity, pressure)[:, inner]
+    n, constant = len(inner), np.r_[np.zeros(len(inner)), np.ones(pressure.N)]
+    b = (1 - constant) * normal(len(constant))
+    exact = np.linalg.lstsq(scipy.sparse.bmat([[K, B.T], [B, None]]).toarray(), b, 1e-12)[0]
+    for viscosity in (1, 1e3, 1e6):
+        A = scipy.sparse.bmat([[viscosity * K, B.T], [B, None]])
+        x = np.float64(cgjax.solve(A, b, method="minres", null_space=constant).x)
+        assert relative_error(viscosity * x[:n], exact[:n]) < 1e-3
+        assert relative_error(x[n:], exact[n:]) < 3e-3

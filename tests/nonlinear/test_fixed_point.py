@@ -158,3 +158,16 @@ def test_a_model_and_its_derivatives_to_second_order():
 def test_bad_input_names_the_argument(step, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cgjax.fixed_point(step, b, **options)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-25])
+def test_a_start_that_is_a_constant_under_jit(start, float32):
+    def step(x, s):
+        return jnp.tanh(0.5 * x + s)
+
+    def both(s):
+        x0 = jnp.full(3, start)
+        return cgjax.fixed_point(step, x0, (s,)).x, cgjax.root(lambda x: x - step(x, s), x0).x
+
+    for x in jax.jit(both)(1.0):
+        np.testing.assert_allclose(x, np.tanh(0.5 * np.float64(x) + 1), rtol=2e-5)
