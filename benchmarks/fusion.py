@@ -25,6 +25,7 @@ ROUNDS = 3
 WITHOUT = {
     "materialised": (fusion, lambda x, then: then(x)),
     "outlined": (fusion, lambda fun: fun),
+    "in_one_kernel": (fusion, lambda fun, x: fun(x)),
     "decided": (fusion, lambda *values: values),
     "only_if": (fusion, lambda needed, general, plain: general),
     "in_place_if": (loops, lambda needed, update, x: loops.cond(needed, lambda: update(x), x)),
@@ -36,6 +37,11 @@ def stencil(side, **options):
         return cgjax.solve(lambda u: poisson(u) + 0.1 * u, b, **options).x
 
     return solve, RNG.standard_normal((side, side))
+
+
+def dense(n):
+    F = RNG.standard_normal((n, 2 * n))
+    return lambda A, b: cgjax.solve(A, b).x, F @ F.T, F[:, 0]
 
 
 def logdet():
@@ -84,6 +90,7 @@ JOBS = [
     ("materialised", "a solve with `multigrid`, 256²", cycle),
     ("outlined", "a likelihood by CG, n = 2,000", logdet),
     ("outlined", "storing a kernel matrix, n = 3,000", kernel_entries),
+    ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
     ("decided", "a stencil solve, 64²", partial(stencil, 64)),
     ("only_if", "a stencil solve, 1024²", partial(stencil, 1024)),
     ("in_place_if", "100 solves by GMRES under `vmap`, 32²", batch),

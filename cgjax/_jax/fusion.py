@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from cgjax._jax import loops
-from cgjax._jax.transforms import any_in_batch
+from cgjax._jax import loops, shards
+from cgjax._jax.transforms import any_in_batch, zeros_of
 
 T = TypeVar("T")
 
@@ -43,6 +43,14 @@ def materialised(x: T, then: Callable[[T], Any]) -> Any:
 def outlined(fun: Callable[[T], T]) -> Callable[[T], T]:
     """`fun`, fused with nothing round it, so that all its uses share their compiled kernels."""
     return jax.jit(lambda x: loops.cond(_true(), lambda: fun(x), x)) if _on_cpu() else fun
+
+
+def in_one_kernel(fun: Callable[[Any], T], x: Any) -> T:
+    """`fun(x)` in a loop of one trip, since XLA makes one kernel of a small loop."""
+    if not _on_cpu() or shards.in_shard_map():
+        return fun(x)
+    traced = jax.jit(fun)
+    return loops.in_place_if(_true(), lambda c: (c[0], traced(c[0])), (x, zeros_of(traced, x)))[1]
 
 
 def decided(status: Int[Array, ""], *flags: Bool[Array, ""]) -> tuple:

@@ -45,11 +45,13 @@ _NOISE_ROOM = 256  # Once a round proves futile, so much more is put down to rou
 _BELOW_FLOOR = 1 / 8  # Steps that take the recurrence further under the floor change nothing.
 _USEFUL = 0.5  # A round must shrink the residual by this factor, or the solve has stagnated.
 _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can still get there.
+_LAG = 1 / 32  # Aiming so much lower spares most stiffness matrices a restart, which costs more.
 _DEEP = 1e-2  # A run to a smaller reduction does more than mend a near miss.
 _NEARLY_SINGULAR = 100  # Within this factor of a condition number of 1/ε, a method may break down.
 _ABOVE_LEAST = 1.1  # A run that repeats the last is sure to get this near to its least residual.
 _HOPELESS = 1e12  # A larger condition number on uneven rows is their fault.
 _RESERVE = 4  # One step in so many is kept for evened rows.
+_TINY = 64  # Unknowns. Such a solve takes less time than XLA needs to hand work to another thread.
 _FITS = 2  # Further rounds for a least-squares fit, which may gain while its residual does not.
 
 
@@ -113,11 +115,14 @@ def _refine(
     progress: bool,
     corrections: Callable[[Problem], Corrector],
 ) -> Solution:
-    problem = pose(system, settings, method, progress)
-    corrector = corrections(problem)
-    x0 = None if x0 is None else problem.in_units(x0)
-    start = begin(problem, x0, history_steps, corrector.carry)
-    return solution(problem, iterate(problem, corrector, start))
+    def solve(b: Vector) -> Solution:
+        problem = pose(system._replace(b=b), settings, method, progress)
+        corrector, guess = corrections(problem), None if x0 is None else problem.in_units(x0)
+        start = begin(problem, guess, history_steps, corrector.carry)
+        return solution(problem, iterate(problem, corrector, start))
+
+    tiny = vec.at_most(vec.size(system.b), _TINY)
+    return fusion.in_one_kernel(solve, system.b) if tiny else solve(system.b)
 
 
 def begin(
@@ -205,9 +210,10 @@ def _goal(problem: Problem, state: State) -> Goal:
     settings, best, eps = problem.settings, state.best, vec.epsilon(state.best.x)
     first, now = state.num_steps == 0, best.merit
     # Later runs aim lower, since the true residual has shown that it lags the recurrence's.
-    aim = problem.tolerance * jnp.where(first, 1, _USEFUL)
-    if problem.may_even:  # On evened rows they lower another norm, so a short one may do nothing.
-        aim = jnp.where(problem.rows.uneven & ~first, jnp.minimum(aim, _DEEP * now), aim)
+    aim = (margin := jnp.where(first, 1, _USEFUL)) * problem.tolerance
+    if problem.may_even:  # On evened rows a run lowers another norm, which this one can lag far.
+        lower = jnp.where(first, _LAG * aim, jnp.minimum(aim, _DEEP * now))
+        aim = jnp.where(problem.rows.uneven & (state.way >= 0), lower, aim)
     lowest = _BELOW_FLOOR * jnp.minimum(best.floor, now)
     if problem.by_default:
         if best.noise is not None:
@@ -215,7 +221,7 @@ def _goal(problem: Problem, state: State) -> Goal:
             aim = jnp.where(settings.by_default, jnp.minimum(aim, ACCURACY * now), aim)
         # A run goes past its aim while x may be inaccurate, unless it only mends a near miss.
         careful = settings.by_default & (first | (aim < _DEEP * now))
-        lowest = jnp.maximum(lowest, jnp.where(careful, jnp.minimum(aim, problem.atol), aim))
+        lowest = jnp.maximum(lowest, jnp.where(careful, margin * problem.atol, aim))
         lowest = jnp.maximum(lowest, eps / 2 * jnp.minimum(now, 1))
 
     def reduction(to: Scalar) -> Scalar:
