@@ -61,8 +61,12 @@ def sparse(shuffled):
     if shuffled:
         A = A + scipy.sparse.random(*A.shape, 2e-5, rng=RNG) * 1e-3
     options = {"rtol": 1e-12, "max_steps": 100, "on_failure": "ignore"}
-    op = cgjax.operators.sparse(A + A.T)
-    return lambda op, b: cgjax.solve(op, b, **options).x, op, np.ones(316**2)
+    op, M = cgjax.operators.sparse(A + A.T), None if shuffled else cgjax.preconditioners.fsai(A)
+
+    def solve(op, M, b):
+        return cgjax.solve(op, b, preconditioner=M, **options).x
+
+    return solve, op, M, np.ones(316**2)
 
 
 def cycle():
@@ -77,19 +81,11 @@ def batch():
     return jax.vmap(solve), RNG.standard_normal((100, 32, 32))
 
 
-def kernel_entries():
-    def entries(X):
-        return cgjax.operators.kernel(cgjax.gp.Matern32(), X).stored
-
-    return entries, RNG.standard_normal((3000, 4))
-
-
 JOBS = [
     ("materialised", "100 steps on an irregular sparse matrix", partial(sparse, True)),
-    ("materialised", "100 steps on a banded one", partial(sparse, False)),
+    ("materialised", "100 steps on a banded one, with `fsai`", partial(sparse, False)),
     ("materialised", "a solve with `multigrid`, 256²", cycle),
     ("outlined", "a likelihood by CG, n = 2,000", logdet),
-    ("outlined", "storing a kernel matrix, n = 3,000", kernel_entries),
     ("in_one_kernel", "a dense solve, n = 16", partial(dense, 16)),
     ("decided", "a stencil solve, 64²", partial(stencil, 64)),
     ("only_if", "a stencil solve, 1024²", partial(stencil, 1024)),

@@ -1,5 +1,6 @@
 """Solves with the Jacobian of a root: one refinement, round at most two recurrences."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
@@ -58,6 +59,9 @@ class InvertJacobian(eqx.Module):
             return Inverse(M, settings, None, minres, _minres_then_cg)(J, v)
         if vec.at_most(n := vec.size(v), _SMALL) and M is None and not settings.truncate:
             return Inverse(M, settings, None, GMRES.for_size(n, n), context=_GENERAL)(J, v)
+        if not settings.truncate:  # There are steps for each of the two methods.
+            steps = 2 * jnp.minimum(settings.max_steps, jnp.iinfo(jnp.int32).max // 2)
+            settings = dataclasses.replace(settings, max_steps=steps)
         return Inverse(M, settings, None, bicgstab, _in_turns, _IN_TURNS)(J, v)
 
 

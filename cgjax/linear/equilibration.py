@@ -23,7 +23,7 @@ _BADLY_SCALED = 1e3  # Noise alone spreads the estimated norms of 10⁷ equal ro
 # Limits on the spread of the rows, mean(size)·mean(1/size), which is 1 if they are equal.
 _UNEVEN = 4  # Above this, a sparse matrix is scaled.
 _UNEVEN_BY_PROBES = 16  # Estimated weights add noise of their own, so they must have more to gain.
-_PROBES = 4  # in each round but the first, which has two
+_PROBES = 4  # in each round but the first two, which have two
 # Once its rows are 1, a round of products makes a vector of stiffness and mass matrices grow by
 # under 10. It grows by far more if the rows share a term of low rank, as a network's curvature has.
 _SHARED_GROWTH = 16
@@ -105,17 +105,18 @@ def from_products(A: LinearMap, like: Vector, hermitian: bool, space: Space) -> 
 def _ruiz(A: LinearMap, like: Vector, scramble: Callable, space: Space) -> Rows:
     """One loop of rounds, so that A is compiled once. Even rows need only the first round.
 
-    Uneven ones go on as Ruiz's iteration, which finds the weights d. Then a round of power
-    iteration and a product with a constant tell whether there is reason to doubt them.
+    A second confirms that they are uneven, since in a large batch some will look so by chance.
+    They then go on as Ruiz's iteration, which finds the weights d. Last, a round of power iteration
+    and a product with a constant tell whether there is reason to doubt those.
     """
-    ones, n, last = vec.magnitudes(vec.ones_like(like)), _count(like, space), RUIZ_ROUNDS + 2
+    ones, n, last = vec.magnitudes(vec.ones_like(like)), _count(like, space), RUIZ_ROUNDS + 3
 
     def advance(carry: tuple) -> tuple:
         k, d, seen, _, shared = carry
-        measuring, constant = k <= RUIZ_ROUNDS, k == last
+        measuring, constant = k < last - 1, k == last
 
         def step(d: Array, s: Array) -> Array:
-            return jnp.where((s > 0) & ~constant, d * jax.lax.rsqrt(s), d)
+            return jnp.where((s > 0) & (k > 1) & ~constant, d * jax.lax.rsqrt(s), d)
 
         def probe(j: Array, seen: Vector) -> Vector:
             v = vec.where(measuring | (j == 0), scramble(ones, k * _PROBES + j), seen)
@@ -123,8 +124,8 @@ def _ruiz(A: LinearMap, like: Vector, scramble: Callable, space: Space) -> Rows:
             largest = jax.tree.map(jnp.maximum, seen, vec.multiply(d, vec.magnitudes(image)))
             return vec.where(measuring, largest, vec.multiply(d, vec.cast_like(image, d)))
 
-        d, count = jax.tree.map(step, d, seen), jnp.where(constant, 1, jnp.where(k > 0, _PROBES, 2))
-        seen = loops.repeat(count, probe, vec.zeros_like(ones))
+        d, count = jax.tree.map(step, d, seen), jnp.where(constant, 1, jnp.where(k > 1, _PROBES, 2))
+        seen = loops.repeat(count, probe, vec.where(k == 1, seen, vec.zeros_like(ones)))
         total = space.sum_abs(seen)
         other = space.sum_abs(vec.where(constant, vec.multiply(d, seen), _inverses(seen)))
         shared |= (k == last - 1) & (total > _SHARED_GROWTH * n)
@@ -132,12 +133,13 @@ def _ruiz(A: LinearMap, like: Vector, scramble: Callable, space: Space) -> Rows:
 
     def unfinished(carry: tuple) -> Flag:
         k, _, _, (total, inverse_total), _ = carry
-        return jnp.where(k == 1, total / n * inverse_total > _UNEVEN_BY_PROBES * n, k <= last)
+        uneven = total / n * inverse_total > _UNEVEN_BY_PROBES * n
+        return jnp.where((k == 1) | (k == 2), uneven, k <= last)
 
     start = (jnp.int32(0), ones, ones, (0 * n, 0 * n), jnp.array(False))
     k, d, seen, (total, other), shared = loops.while_loop(unfinished, advance, start)
-    sizes = vec.where(k > 1, jax.tree.map(lambda d: 1 / (d * d), d), _positive(seen, total / n))
-    return Rows(sizes, k > 1, shared, _vanishes(other, like, space))
+    sizes = vec.where(k > 2, jax.tree.map(lambda d: 1 / (d * d), d), _positive(seen, total / n))
+    return Rows(sizes, k > 2, shared, _vanishes(other, like, space))
 
 
 def _inverses(sizes: Vector) -> Vector:

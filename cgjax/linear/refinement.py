@@ -18,6 +18,7 @@ from jaxtyping import Array, Int
 
 from cgjax._jax import fusion, loops
 from cgjax._jax.cache import traced_once
+from cgjax.core import arguments
 from cgjax.core import vectors as vec
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, Scalar, Vector
@@ -48,9 +49,10 @@ _USEFUL_NEAR_TOLERANCE = 0.9  # Within twice the tolerance, a small gain can sti
 _LAG = 1 / 32  # Aiming so much lower spares most stiffness matrices a restart, which costs more.
 _DEEP = 1e-2  # A run to a smaller reduction does more than mend a near miss.
 _NEARLY_SINGULAR = 100  # Within this factor of a condition number of 1/ε, a method may break down.
+_SINGULAR = 1e14  # Rounding to float64 can leave a singular matrix so small a condition number.
 _ABOVE_LEAST = 1.1  # A run that repeats the last is sure to get this near to its least residual.
 _HOPELESS = 1e12  # A larger condition number on uneven rows is their fault.
-_RESERVE = 4  # One step in so many is kept for evened rows.
+_RESERVE = 4  # One step in so many is kept for evened rows, of those beyond the first n.
 _TINY = 64  # Unknowns. Such a solve takes less time than XLA needs to hand work to another thread.
 _FITS = 2  # Further rounds for a least-squares fit, which may gain while its residual does not.
 
@@ -63,6 +65,7 @@ class Iterate(NamedTuple):
     floor: Scalar  # the merit that rounding x would leave
     left: Scalar | None  # the 1-norm of `r`
     noise: Scalar | None  # the merit of the error in `r` itself, for the normal equations
+    confirmed: Any = True  # `r` was computed from x, and not from the parts that x is made of
 
 
 class State(NamedTuple):
@@ -71,7 +74,8 @@ class State(NamedTuple):
     num_steps: Int[Array, ""]
     history: History | None
     way: Int[Array, ""]  # of the corrector. −1 is its first, on rows that are left uneven.
-    singular: Flag  # A run has seen a condition number above 1/ε.
+    tried: Flag  # That way has had a run.
+    singular: Flag  # A run has seen a condition number near 1/ε.
     amplification: Scalar  # about the relative error in x, over its merit
     retrace: Scalar  # If positive, the next run repeats the last as far as this reduction.
     carry: Any  # the corrector's
@@ -132,16 +136,15 @@ def begin(
     carry: Any = None,
     r0: Vector | None = None,
 ) -> State:
-    """`r0` is the residual of `x0`, if that is known."""
+    """`r0` is the residual of `x0`, if that is known to within rounding."""
     system, zero = problem.system, jnp.zeros_like(problem.b_norm)
-    whole = jnp.where(
-        problem.trivial, 0, problem.b_norm / problem.b_norm
-    )  # NaN, if b is not finite
+    # The relative residual of zero, which is NaN if b is not finite.
+    whole = jnp.where(problem.trivial, 0, problem.b_norm / problem.b_norm)
     left, noise = zero + jnp.inf if problem.by_default else None, zero if system.normal else None
     x = vec.zeros_like(system.b) if x0 is None else x0
     start = Iterate(x, system.b, whole, whole, zero, left, noise)
     if r0 is not None:
-        start = _measured(problem, x, r0, None, True)
+        start = _measured(problem, x, r0, None, True)._replace(confirmed=False)
     # Weights wait until they are needed, if they are doubtful or would change a history's spectrum.
     way = steps = jnp.int32(0)
     if problem.may_even:
@@ -150,7 +153,7 @@ def begin(
     history = None if history_steps is None else History._empty(history_steps, zero.dtype)
     guess = (None, None) if x0 is None else (jnp.array(True), jnp.array(r0 is None))
     running, no = jnp.int32(Status.RUNNING.value), jnp.array(False)
-    state = State(start, running, steps, history, way, no, zero, zero, carry, *guess)
+    state = State(start, running, steps, history, way, no, no, zero, zero, carry, *guess)
     return _recorded(problem, state)
 
 
@@ -188,9 +191,11 @@ def _correction(problem: Problem, corrector: Corrector, state: State) -> tuple[V
         left, right = problem.rows.weights(wanted)
         # Runs on uneven rows leave some steps for the weights, and stop once they need them.
         waiting, limit = state.way < 0, min(1 / vec.epsilon(goal.r), _HOPELESS)
+        spare = goal.max_steps - arguments.step_limit("n", goal.space.size(goal.r))
+        reserve = jnp.clip(spare, 0, goal.max_steps // _RESERVE)
         goal = goal._replace(
             r=vec.multiply(left, goal.r),
-            max_steps=goal.max_steps - jnp.where(waiting, goal.max_steps // _RESERVE, 0),
+            max_steps=goal.max_steps - jnp.where(waiting, reserve, 0),
             max_condition=jnp.where(waiting, limit, jnp.inf),
             weights=Weights(left, right, wanted),
         )
@@ -270,20 +275,25 @@ def _verdict(
     first, spent = old.num_steps == 0, ran.num_steps >= settings.max_steps
     reached, finite = ran.status == Status.RUNNING, new.norm < jnp.inf
     broken = (ran.status == Status.NOT_POSITIVE_DEFINITE) | (ran.status == Status.BREAKDOWN)
-    nearly_singular = eps * ran.condition > jnp.where(broken, 1 / _NEARLY_SINGULAR, 1)
+    limit = jnp.where(broken, 1 / eps / _NEARLY_SINGULAR, min(1 / eps, _SINGULAR))
+    nearly_singular = ran.condition > limit
     # If part of b lies in the null space, CG's residual falls to that part and then grows.
     diverged = nearly_singular & (broken | (new.norm > DIVERGED * ran.least * before.norm))
     diverged &= problem.may_be_singular & finite & (new.norm > problem.tolerance)
 
-    # Has the round helped? A first one that meets its goal has, whatever the small rows show.
+    # Has the round helped? A way's first has if it meets its goal, whatever the residual shows.
     sound = reached & finite & ((new.norm <= 1) | ~nearly_singular)
     useful = jnp.where(new.merit / 2 < problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
-    helped = checking | (sound & first) | (new.merit < useful * before.merit)
+    helped = checking | (new.merit < useful * before.merit)
+    helped |= (
+        sound & ~old.tried & ((ran.num_steps > old.num_steps) | ~jnp.asarray(before.confirmed))
+    )
     if new.left is not None and before.left is not None:
         helped |= sound & (new.left < _USEFUL * before.left)
     # CG lowers the error in each step, even where the residual does not show it.
     keep = helped | (new.merit < before.merit) | (problem.system.normal and sound)
-    keep |= problem.method.DEFINITE and finite & spent & (ran.status == Status.MAX_STEPS)
+    cut_short = (ran.status == Status.MAX_STEPS) & finite & (spent | ~nearly_singular)
+    keep |= problem.method.DEFINITE and cut_short
     # If b is zero, this product was the only chance to find a NaN in A.
     keep = (keep & ~diverged) | (before.norm == 0)
     best = vec.where(keep, new._replace(x=None, r=None), before._replace(x=None, r=None))
@@ -297,21 +307,17 @@ def _verdict(
     singular = old.singular | (keep & nearly_singular)
 
     # A run from the true residual moves x by about the error that x had.
-    change = (
-        problem.size(e) / problem.size(new.x)
-        if problem.by_default or old.guessed is not None
-        else 1.0
-    )
-    passed = best.norm <= problem.tolerance
+    change, passed = jnp.ones_like(new.norm), best.norm <= problem.tolerance
+    if problem.by_default or old.guessed is not None:
+        change = problem.size(e) / problem.size(new.x)
     if problem.by_default:
         moved = jnp.where((reached | spent) & ~checking & (old.retrace == 0), change, jnp.inf)
-        by_default = _passes(
-            problem, best, moved, reached & ~helped, singular, checking & ~spent, last
-        )
+        noisy, guess = reached & ~helped, checking & ~spent
+        by_default = _passes(problem, best, moved, noisy, singular, guess, last)
         passed = jnp.where(settings.by_default, by_default, passed)
     status = first_status(
         (~(best.norm < jnp.inf), Status.NON_FINITE),
-        (passed, Status.CONVERGED),
+        (passed & best.confirmed, Status.CONVERGED),
         (retrace, Status.RUNNING),
         ((diverged & last) | (old.retrace > 0), Status.SINGULAR),
         ((last | spent) & ~finite, Status.NON_FINITE),
@@ -327,14 +333,16 @@ def _verdict(
         floor = new.norm / jnp.maximum(change, 1)
         new = new._replace(floor=jnp.where(checking | futile, 0, floor))
     amplification = jnp.fmax(old.amplification, jnp.where(checking, 0, ran.error / before.merit))
-    if problem.system.normal:  # There each run measures the error.
-        amplification = jnp.fmin(amplification, change / new.merit)
+    if problem.system.normal:  # There each run measures the error, down to that of the data.
+        error = jnp.fmax(change, eps * jnp.sqrt(ran.condition))
+        amplification = jnp.fmin(amplification, error / new.merit)
     return old._replace(
         best=vec.where(keep, new, before),
         status=status,
         num_steps=jnp.where(retrace, old.num_steps, ran.num_steps),
         history=ran.history,
         way=old.way + futile.astype(old.way.dtype),
+        tried=~(futile | checking),
         singular=singular,
         amplification=amplification,
         retrace=jnp.where(retrace, _ABOVE_LEAST * ran.least, 0),
@@ -411,9 +419,7 @@ def solution(problem: Problem, end: State) -> Solution:
     status, vanished = fusion.decided(status, vanished)
     factor = jnp.where(status == Status.NON_FINITE, jnp.nan, back)
     norm = jnp.where(vanished, 1, best.norm) * problem.b_norm * factor
-    tolerance = jnp.where(
-        problem.trivial, problem.settings.atol, problem.absolute(problem.tolerance)
-    )
+    tolerance = problem.absolute(jnp.where(problem.trivial, problem.atol, problem.tolerance))
     if problem.bar is not None:
         problem.bar.close(end.num_steps, norm, tolerance)
     # Rounding error in the small rows raises the merit far more than it does the error in x.

@@ -174,3 +174,12 @@ def test_variables_and_equations_in_any_units(n, float32):
     for J, left in [(general(n), 1 / S), (general(n), S), (saddle(n - 20, 20), S)]:
         found = gradient(0 * c, left[:, None] * J * S)
         assert relative_error(left * found, np.linalg.solve(J.T, c / S)) < 1e-2
+
+
+@pytest.mark.slow
+def test_eigenvalues_all_round_zero_in_float32(float32):
+    c = normal(150)
+    gradient = jax.jit(jax.grad(lambda t, J: root(lambda x: J @ x - t, 0 * c) @ c))
+    for seed in range(3):
+        J = normal((150, 150), seed, np.float32)
+        assert relative_error(gradient(0 * c, J), np.linalg.solve(np.float64(J.T), c)) < 1e-3

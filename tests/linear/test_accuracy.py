@@ -7,7 +7,16 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import advection, laplacian, neumann, normal, poisson, relative_error, spd
+from problems import (
+    advection,
+    laplacian,
+    neumann,
+    normal,
+    poisson,
+    relative_error,
+    spd,
+    with_spectrum,
+)
 
 import cgjax
 
@@ -144,3 +153,20 @@ def test_no_floor_excuses_a_b_outside_the_range(method, seed, digits):
     b = (b - b.mean() + 10**-digits).astype(np.float32)
     sol = cgjax.solve(jax.tree_util.Partial(neumann), b, method=method, on_failure="ignore")
     assert not sol.converged and sol.residual_norm <= 1.001 * np.linalg.norm(b)
+
+
+def test_a_solve_with_damped_curvature_that_is_cut_short_is_plain_cg():
+    rng = np.random.default_rng(0)
+    J = rng.standard_normal((30, 400)) * 10 ** rng.uniform(-1, 2, 400)
+    A, b = J.T @ J + 0.1 * np.eye(400), rng.standard_normal(400)
+    found = cgjax.solve(A, b, max_steps=8, on_failure="ignore").x
+    assert relative_error(found, jax.scipy.sparse.linalg.cg(A, b, maxiter=8)[0]) < 1e-6
+
+
+def test_a_singular_matrix_that_rounding_leaves_barely_regular_is_no_exception():
+    for seed in range(0, 40, 2):
+        A = with_spectrum(np.r_[0, np.geomspace(1, 30, 63)], seed)
+        sol = cgjax.solve(
+            A, 0.01 * np.linalg.eigh(A)[1][:, 0] + A @ normal(64, seed) / 100, on_failure="ignore"
+        )
+        assert not sol.converged

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse.linalg
-from problems import advection, counted, general, normal, relative_error
+from problems import advection, counted, general, normal, relative_error, spd
 
 import cgjax
 from cgjax import Status
@@ -76,3 +76,10 @@ def test_each_lane_restarts_by_itself_in_mixed_precision_too():
 def test_bad_options_are_refused(options, words):
     with pytest.raises(ValueError, match=words):
         cgjax.solve(np.eye(N), b, **options)
+
+
+@pytest.mark.parametrize("condition", [1e3, 1e4, 1e5])
+def test_a_whole_basis_reaches_the_rounding_floor_of_float32(condition, float32):
+    A = spd(64, condition, dtype=np.float32)
+    sol = gmres(A, b[:64])
+    assert sol.converged and relative_error(sol.x, np.linalg.solve(A.astype(float), b[:64])) < 5e-3

@@ -93,3 +93,8 @@ def test_float32_stays_as_it_is_and_bad_options_are_named(float32):
         cgjax.solve(A, b, precision="highest")
     with pytest.raises(ValueError, match='`recycle` needs `precision="full"`'):
         mixed(A, b, recycle=cgjax.recycler(b))
+
+
+def test_uneven_rows_whose_weights_float32_cannot_hold():
+    S = np.geomspace(1e50, 1e60, 30)
+    assert relative_error(S * mixed(S[:, None] * A * S, S * b).x, np.linalg.solve(A, b)) < 1e-8

@@ -18,7 +18,7 @@ from jaxtyping import Array, Inexact, Int
 from cgjax._jax import loops
 from cgjax.core import stacks
 from cgjax.core import vectors as vec
-from cgjax.core.stacks import Stack
+from cgjax.core.stacks import Geometry, Stack
 from cgjax.core.status import Status, first_status
 from cgjax.core.vectors import Flag, LinearMap, Scalar, Space, Vector, ratio
 from cgjax.linear.probes import is_complex_linear, scale_once
@@ -127,13 +127,8 @@ class GMRES(eqx.Module):
         V = stacks.with_row(state.V, j, state.v)
         Z = None if M is None else stacks.with_row(state.Z, j, z)
 
-        # Arnoldi's step, by modified Gram-Schmidt.
-        def project_out(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
-            (w, h), v = carry, stacks.row(V, i)
-            overlap = space.scalar(v, w, operator.complex_linear)
-            return vec.axpy(-overlap, v, w), stacks.with_row(h, i, overlap)
-
-        w, h = loops.repeat(j + 1, project_out, (w, jnp.zeros_like(state.cycle.Q[0])))
+        orthogonalise = _twice_at_once if self.whole else _one_by_one
+        w, h = orthogonalise(Geometry(space, operator.complex_linear), V, j, w, state.cycle.Q[0])
         below, above = jnp.sqrt(space.dot(w, w)), jnp.linalg.norm(h)
         below = jnp.where(below <= noise * above, 0, below)  # A lucky breakdown: x is exact.
 
@@ -192,6 +187,28 @@ def _products(A: LinearMap, M: LinearMap | None, state: State) -> tuple[Vector, 
     A_gain = scale_once(first, A_gain, w := A(z), space)
     linear = is_complex_linear(first, linear, A, z, w, space)
     return z, vec.scale(A_gain, w), _Operator(M_gain, A_gain, linear)
+
+
+def _one_by_one(geometry: Geometry, V: Stack, j: Array, w: Vector, like: Array) -> tuple:
+    """Arnoldi's step by modified Gram-Schmidt, which reads only the rows up to j: w and h."""
+
+    def project_out(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
+        (w, h), v = carry, stacks.row(V, i)
+        overlap = geometry.space.scalar(v, w, geometry.complex_linear)
+        return vec.axpy(-overlap, v, w), stacks.with_row(h, i, overlap)
+
+    return loops.repeat(j + 1, project_out, (w, jnp.zeros_like(like)))
+
+
+def _twice_at_once(geometry: Geometry, V: Stack, j: Array, w: Vector, like: Array) -> tuple:
+    """By classical Gram-Schmidt, twice. A whole basis would otherwise lose its orthogonality at the
+    rounding floor, and make A look singular.
+    """
+    used, h = jnp.arange(len(like) - 1, dtype=j.dtype) <= j, jnp.zeros_like(like)
+    for _ in range(2):
+        overlaps = jnp.where(used, geometry.inner(V, w), 0)
+        w, h = vec.sub(w, stacks.combined(overlaps, V)), h + jnp.pad(overlaps, (0, 1))
+    return w, h
 
 
 def _with_column(cycle: _Cycle, h: Array, below: Scalar) -> tuple[_Cycle, Scalar]:

@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from cgjax._jax import fusion, loops, placement, shards
+from cgjax._jax import loops, placement, shards
 from cgjax._jax.cache import compiled
 from cgjax._jax.closure import Closure
 from cgjax._jax.transforms import is_plain_function
@@ -97,9 +97,7 @@ class KernelMatrix(Matrix):
             return self
 
         def both_ways(i: Array, j: Array, compute: Callable[[], Array]) -> tuple[Array, Array]:
-            # XLA would otherwise fuse the kernel into each write, unvectorised.
-            blank = shards.varying_like(jnp.zeros((side, side), self.X.dtype), self)
-            return fusion.outlined(lambda _: (block := compute(), block.T))((blank, blank))
+            return (block := compute()), block.T
 
         def place(total: Array, pair: tuple[Array, Array], i: Array, j: Array) -> Array:
             total = lax.dynamic_update_slice(total, pair[1], (j * side, i * side))
