@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from cgjax._jax import loops, shards
+from cgjax._jax import loops, placement
 from cgjax._jax.transforms import any_in_batch, zeros_of
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ def outlined(fun: Callable[[T], T]) -> Callable[[T], T]:
 
 def in_one_kernel(fun: Callable[[Any], T], x: Any) -> T:
     """`fun(x)` in a loop of one trip, since XLA makes one kernel of a small loop."""
-    if not _on_cpu() or shards.in_shard_map():
+    if not _on_cpu() or not placement.mesh_of(x).empty:
         return fun(x)
     traced = jax.jit(fun)
     return loops.in_place_if(_true(), lambda c: (c[0], traced(c[0])), (x, zeros_of(traced, x)))[1]

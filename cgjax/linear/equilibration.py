@@ -28,6 +28,7 @@ _PROBES = 4  # in each round but the first two, which have two
 # under 10. It grows by far more if the rows share a term of low rank, as a network's curvature has.
 _SHARED_GROWTH = 16
 _ROW_SLACK = 8  # The sizes are estimates, whose noise must cost an ordinary solve no steps.
+_EVENED_SLACK = 0.5  # With weights, small rows are cheap to solve, even if their sizes are 2× off.
 _ROUNDING = 8  # In ε: what a row that sums to zero leaves, on average.
 
 
@@ -55,11 +56,12 @@ class Rows(NamedTuple):
         )
 
     def emphasis(self, b: Vector, b_norm: Scalar, space: Space) -> Vector:
-        """Factors of 1 or more, which lift each row nearly to the size of those in which b lies."""
+        """Factors of 1 or more, which lift each row to about the size of those in which b lies."""
         x_size = space.norm(
             jax.tree.map(lambda u, s: jnp.divide(*vec.promoted(u, s)), b, self.diagonal)
         )
-        level = vec.ratio(b_norm / _ROW_SLACK, x_size, x_size > 0)
+        slack = jnp.where(self.uneven & ~jnp.asarray(self.shared), _EVENED_SLACK, _ROW_SLACK)
+        level = vec.ratio(b_norm / slack.astype(b_norm.dtype), x_size, x_size > 0)
         return jax.tree.map(lambda size: jnp.maximum(level / size, 1), self.diagonal)
 
     def weights(self, wanted: Flag) -> tuple[Vector, Vector]:

@@ -65,7 +65,7 @@ class Iterate(NamedTuple):
     floor: Scalar  # the merit that rounding x would leave
     left: Scalar | None  # the 1-norm of `r`
     noise: Scalar | None  # the merit of the error in `r` itself, for the normal equations
-    confirmed: Any = True  # `r` was computed from x, and not from the parts that x is made of
+    confirmed: Flag  # `r` was computed from x, and not from the parts that x is made of
 
 
 class State(NamedTuple):
@@ -137,22 +137,23 @@ def begin(
     r0: Vector | None = None,
 ) -> State:
     """`r0` is the residual of `x0`, if that is known to within rounding."""
-    system, zero = problem.system, jnp.zeros_like(problem.b_norm)
+    system, zero, yes = problem.system, jnp.zeros_like(problem.b_norm), jnp.array(True)
     # The relative residual of zero, which is NaN if b is not finite.
     whole = jnp.where(problem.trivial, 0, problem.b_norm / problem.b_norm)
     left, noise = zero + jnp.inf if problem.by_default else None, zero if system.normal else None
     x = vec.zeros_like(system.b) if x0 is None else x0
-    start = Iterate(x, system.b, whole, whole, zero, left, noise)
+    merit = problem.merit(system.b) if problem.by_default else whole
+    start = Iterate(x, system.b, whole, merit, zero, left, noise, yes)
     if r0 is not None:
-        start = _measured(problem, x, r0, None, True)._replace(confirmed=False)
+        start = _measured(problem, x, r0, None, True)._replace(confirmed=~yes)
     # Weights wait until they are needed, if they are doubtful or would change a history's spectrum.
     way = steps = jnp.int32(0)
     if problem.may_even:
         doubtful = problem.rows.shared | problem.rows.singular | bool(history_steps)
         way = jnp.where(problem.rows.uneven & doubtful, -1, way)
     history = None if history_steps is None else History._empty(history_steps, zero.dtype)
-    guess = (None, None) if x0 is None else (jnp.array(True), jnp.array(r0 is None))
-    running, no = jnp.int32(Status.RUNNING.value), jnp.array(False)
+    guess = (None, None) if x0 is None else (yes, jnp.array(r0 is None))
+    running, no = jnp.int32(Status.RUNNING.value), ~yes
     state = State(start, running, steps, history, way, no, no, zero, zero, carry, *guess)
     return _recorded(problem, state)
 
@@ -226,7 +227,8 @@ def _goal(problem: Problem, state: State) -> Goal:
             aim = jnp.where(settings.by_default, jnp.minimum(aim, ACCURACY * now), aim)
         # A run goes past its aim while x may be inaccurate, unless it only mends a near miss.
         careful = settings.by_default & (first | (aim < _DEEP * now))
-        lowest = jnp.maximum(lowest, jnp.where(careful, margin * problem.atol, aim))
+        enough = margin * problem.atol * (now / best.norm)  # `atol` is for the plain norm.
+        lowest = jnp.maximum(lowest, jnp.where(careful, enough, aim))
         lowest = jnp.maximum(lowest, eps / 2 * jnp.minimum(now, 1))
 
     def reduction(to: Scalar) -> Scalar:
@@ -252,7 +254,7 @@ def _goal(problem: Problem, state: State) -> Goal:
 def _measured(problem: Problem, x: Vector, r: Vector, error: Vector, of_guess: Any) -> Iterate:
     norm, noise = problem.norm(r), None if error is None else problem.merit(error)
     if not problem.by_default:
-        return Iterate(x, r, norm, norm, 0 * norm, None, noise)
+        return Iterate(x, r, norm, norm, 0 * norm, None, noise, jnp.array(True))
     merit, terms, eps = problem.merit(r), problem.terms(x), vec.epsilon(x)
     # The floor of the small rows must not excuse the large ones: the plain norm has its own.
     plain = jnp.maximum(eps * problem.norm(terms), problem.tolerance / _FLOOR_ROOM)
@@ -263,7 +265,9 @@ def _measured(problem: Problem, x: Vector, r: Vector, error: Vector, of_guess: A
         limit = limit if of_guess is None else jnp.where(of_guess, 0, limit)
         done = jax.tree.map(lambda r, b: r < limit * b, *vec.magnitudes((r, problem.system.b)))
         r = vec.zeroed(done, r)
-    return Iterate(x, r, norm, merit, floor, problem.settings.space.sum_abs(r), noise)
+    return Iterate(
+        x, r, norm, merit, floor, problem.settings.space.sum_abs(r), noise, jnp.array(True)
+    )
 
 
 def _verdict(
@@ -285,9 +289,7 @@ def _verdict(
     sound = reached & finite & ((new.norm <= 1) | ~nearly_singular)
     useful = jnp.where(new.merit / 2 < problem.tolerance, _USEFUL_NEAR_TOLERANCE, _USEFUL)
     helped = checking | (new.merit < useful * before.merit)
-    helped |= (
-        sound & ~old.tried & ((ran.num_steps > old.num_steps) | ~jnp.asarray(before.confirmed))
-    )
+    helped |= sound & ~old.tried & ((ran.num_steps > old.num_steps) | ~before.confirmed)
     if new.left is not None and before.left is not None:
         helped |= sound & (new.left < _USEFUL * before.left)
     # CG lowers the error in each step, even where the residual does not show it.
