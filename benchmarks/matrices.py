@@ -49,18 +49,18 @@ def by_default():
     for name, A in load_all():
         b = jax.numpy.asarray(np.random.default_rng(0).standard_normal(A.shape[0]), A.dtype)
         op, coo = cgjax.operators.sparse(A), BCOO.from_scipy_sparse(A)
-        (solve, compiling), (peer, _) = (
-            compile_timed(ours, op, b),
-            compile_timed(theirs, coo, b, 1.0),
-        )
+        solve, compiling = compile_timed(ours, op, b)
+        peer = compile_timed(theirs, coo, b, 1.0)[0]
         sol = solve(op, b)
         tol = max(float(sol.residual_norm / np.linalg.norm(b)), 1e-10)
-        missed = np.linalg.norm(b - A @ np.asarray(peer(coo, b, tol))) > 10 * tol * np.linalg.norm(
-            b
-        )
-        seconds = race({"ours": partial(solve, op, b), "jax": partial(peer, coo, b, tol)}, rounds=5)
+        residual = np.linalg.norm(b - A @ np.asarray(peer(coo, b, tol))) / np.linalg.norm(b)
+        calls = {"ours": partial(solve, op, b), "jax": partial(peer, coo, b, tol)}
+        seconds = race(calls, rounds=1 if A.nnz > 100_000 else 5, warm=False)
         ratios.append(seconds["ours"] / seconds["jax"])
-        cells = [f"{1e3 * seconds['ours']:.3g}", f"{1e3 * seconds['jax']:.3g}{'†' * int(missed)}"]
+        cells = [
+            f"{1e3 * seconds['ours']:.3g}",
+            f"{1e3 * seconds['jax']:.3g}{'†' * int(residual > 10 * tol)}",
+        ]
         rows.append([name, sol.num_steps, f"{compiling:.1f}", *cells, f"{ratios[-1]:.3f}"])
         jax.clear_caches()
     rows.append(["geometric mean", "", "", "", "", f"{scipy.stats.gmean(ratios):.3f}"])
