@@ -130,7 +130,6 @@ def test_a_step_has_two_all_reduces_and_gathers_nothing(kind, M):
     computations = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
     bodies = [computations[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
     # A loop of steps is an innermost one that has inner products and no search for a maximum.
-    # The rescue may have its own.
     steps = [
         body
         for body in bodies
