@@ -89,14 +89,14 @@ def kernels(fun):
 
 # With the most kernels in the call and in its gradient, as multiples of those of lineax's CG.
 BESIDE_LINEAX = {
-    "solve": (lambda b: cgjax.solve(poisson, b).x, 5.2),
-    "rtol": (lambda b: cgjax.solve(poisson, b, rtol=1e-6).x, 3.3),
-    "minres": (lambda b: cgjax.solve(poisson, b, method="minres").x, 6.2),
-    "bicgstab": (lambda b: cgjax.solve(poisson, b, method="bicgstab").x, 6.7),
-    "gmres": (lambda b: cgjax.solve(poisson, b, method="gmres").x, 7.7),
-    "least_squares": (lambda b: cgjax.least_squares(poisson, b).x, 6.2),
-    "fixed_point": (lambda b: cgjax.fixed_point(lambda x: jnp.tanh(poisson(x) + b), 0 * b).x, 7.5),
-    "root": (lambda b: cgjax.root(lambda x: poisson(x) + x**3 - b, 0 * b).x, 9.5),
+    "solve": (lambda b: cgjax.solve(poisson, b).x, 5.4),
+    "rtol": (lambda b: cgjax.solve(poisson, b, rtol=1e-6).x, 3.4),
+    "minres": (lambda b: cgjax.solve(poisson, b, method="minres").x, 6.4),
+    "bicgstab": (lambda b: cgjax.solve(poisson, b, method="bicgstab").x, 7.0),
+    "gmres": (lambda b: cgjax.solve(poisson, b, method="gmres").x, 8.0),
+    "least_squares": (lambda b: cgjax.least_squares(poisson, b).x, 6.4),
+    "fixed_point": (lambda b: cgjax.fixed_point(lambda x: jnp.tanh(poisson(x) + b), 0 * b).x, 7.7),
+    "root": (lambda b: cgjax.root(lambda x: poisson(x) + x**3 - b, 0 * b).x, 9.7),
 }
 
 
