@@ -113,6 +113,7 @@ def on_every_device(fun: Callable[[T], Array], tree: T, mesh: AbstractMesh) -> A
     if mesh.size <= 1 or not axes:
         return fun(tree)
     whole = PartitionSpec()
+    # No names means all axes. Under `vmap` over an explicit axis, JAX refuses them by name.
     run = jax.shard_map(
         fun,
         mesh=mesh,

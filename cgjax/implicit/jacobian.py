@@ -20,8 +20,7 @@ from cgjax.linear.controls import Settings
 from cgjax.linear.derivative import Inverse, report
 from cgjax.linear.krylov import bicgstab, minres, recurrence
 from cgjax.linear.krylov.gmres import GMRES
-from cgjax.linear.krylov.interface import Recurrence
-from cgjax.linear.krylov.run import Corrector, Goal, either, run
+from cgjax.linear.krylov.run import Corrector, Goal, corrected, either, run
 from cgjax.linear.probes import differ
 from cgjax.linear.problem import Problem
 from cgjax.linear.solution import Solution
@@ -68,13 +67,9 @@ class InvertJacobian(eqx.Module):
 def _minres_then_cg(problem: Problem) -> Corrector:
     """Near the limit of the precision, CG may solve a definite system that MINRES cannot."""
     J, M, *_ = problem.system
-
-    def by(method: Recurrence, goal: Goal) -> tuple:
-        end, ran = run(method, goal.evened(J), M, goal)
-        return end.x, ran, None
+    first, second = (functools.partial(corrected, by, J, M) for by in (minres, recurrence))
 
     def correct(goal: Goal, way: Array, carry: None) -> tuple:
-        first, second = (functools.partial(by, method) for method in (minres, recurrence))
         return either(way == 0, first, second, goal, carry)
 
     return Corrector(correct, 2)
@@ -93,10 +88,6 @@ def _in_turns(problem: Problem) -> Corrector:
         hermitian = ~differ(J(v), JHv, problem.settings.rtol)
     else:
         direct = _inverts_once(M, J, JH, b)
-
-    def by_bicgstab(goal: Goal) -> tuple:
-        end, ran = run(bicgstab, goal.evened(J), M, goal)
-        return end.x, ran, None
 
     def by_minres(normal: Flag, goal: Goal) -> tuple:
         weights, factor = goal.weights, gain
@@ -122,7 +113,7 @@ def _in_turns(problem: Problem) -> Corrector:
         patient = (turn >= _TURNS - 1) | ~normal | ~direct
         patience = jnp.where(patient, goal.max_steps, _PATIENCE * _MORE_PATIENCE**turn)
         wants_minres = ((way % 2 == 0) == hermitian) | ~direct
-        ways = (functools.partial(by_minres, normal), by_bicgstab)
+        ways = (functools.partial(by_minres, normal), functools.partial(corrected, bicgstab, J, M))
         e, ran, _ = either(wants_minres, *ways, goal._replace(patience=patience), carry)
         # If the first way stalls, the second gets all the steps, however few those are.
         stalled = (way == 0) & (ran.status == Status.MAX_STEPS) & (ran.least > _CUT_SHORT)

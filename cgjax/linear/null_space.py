@@ -33,8 +33,8 @@ class NullSpace:
             [vec.cast_like(v, like) for v in as_vectors(vectors, like)], space
         )
         sizes = rows.diagonal
-        self.gain = space.sum_abs(sizes) / jnp.asarray(space.size(sizes), vec.scalar_dtype(sizes))
-        root = jax.tree.map(lambda s: jnp.sqrt(jnp.where(rows.uneven, s, self.gain)), sizes)
+        mean = space.sum_abs(sizes) / jnp.asarray(space.size(sizes), vec.scalar_dtype(sizes))
+        root = jax.tree.map(lambda s: jnp.sqrt(jnp.where(rows.uneven, s, mean)), sizes)
         self.weights = jax.tree.map(jnp.reciprocal, root)
         # These are orthonormal once the rows are evened out: Q in another basis, and U.
         evened = _orthonormal([vec.multiply(root, q) for q in stop_gradient(self.basis)], space)

@@ -11,10 +11,9 @@ _ROUNDING_IN_A = 256  # In ε: room for rounding inside A, and far below a fault
 
 
 def differ(u: Vector, v: Vector, limit: Scalar) -> Flag:
-    """Whether two products do by more than rounding, and than this share."""
-    return vec.norm(vec.sub(u, v)) > jnp.maximum(_ROUNDING_IN_A * vec.epsilon(u), limit) * vec.norm(
-        u
-    )
+    """Whether two products differ by more than rounding, and than this share of their size."""
+    share = jnp.maximum(_ROUNDING_IN_A * vec.epsilon(u), limit)
+    return vec.norm(vec.sub(u, v)) > share * vec.norm(u)
 
 
 def is_asymmetric(A: LinearMap, like: Vector, limit: Scalar | float, space: Space = WHOLE) -> Flag:

@@ -35,7 +35,7 @@ from cgjax.linear.krylov.run import (
     Goal,
     Run,
     Weights,
-    run,
+    corrected,
 )
 from cgjax.linear.problem import Problem, System, pose
 from cgjax.linear.solution import Solution
@@ -88,8 +88,7 @@ def by_method(problem: Problem) -> Corrector:
     (A, M, b, *_), method = problem.system, problem.method
 
     def correct(goal: Goal, way: Array, carry: None) -> tuple:
-        end, ran = run(method, goal.evened(A), M, goal)
-        return end.x, ran, carry
+        return corrected(method, A, M, goal, carry)
 
     if problem.settings.mixed and vec.precision(b).bits == 64:
         return mixed.corrector(method, A, M, b, correct)

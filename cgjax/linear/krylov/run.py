@@ -191,6 +191,14 @@ def run(method: Recurrence, A: LinearMap, M: LinearMap | None, goal: Goal) -> tu
     )
 
 
+def corrected(
+    method: Recurrence, A: LinearMap, M: LinearMap | None, goal: Goal, carry: Any = None
+) -> tuple[Vector, Run, Any]:
+    """A corrector's outcome from one run on the evened A, with its carry left as it is."""
+    end, ran = run(method, goal.evened(A), M, goal)
+    return end.x, ran, carry
+
+
 def either(first: Flag, one: Callable, other: Callable, goal: Goal, carry: Any) -> tuple:
     """A corrector's outcome: `one(goal)` if `first`, and else `other(goal)`."""
     outcome = (*goal.untried, carry)
